@@ -3,11 +3,11 @@ FROM node:24-slim AS build
 WORKDIR /src
 COPY package.json package-lock.json .npmrc ./
 RUN npm ci --ignore-scripts --no-audit --no-fund
-COPY tsconfig.json ./
+COPY tsconfig.json rollup.config.js ./
 COPY protocol protocol
 COPY server server
 COPY client client
-RUN npx tsc && npm prune --omit=dev --ignore-scripts --no-audit --no-fund
+RUN npm run build:command && npm prune --omit=dev --ignore-scripts --no-audit --no-fund
 
 FROM node:24-slim
 WORKDIR /opt/ebbd

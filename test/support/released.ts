@@ -69,7 +69,8 @@ function buildStandIn() {
   symlinkSync(MODULES, join(root, 'node_modules'));
   for (const [name, from, to] of [
     ['dist/server/storage/errors.js', /FORMAT_VERSION = \d+/, 'FORMAT_VERSION = 1'],
-    ['dist/server/cluster/node.js', /format: FORMAT_VERSION,/, ''],
+    ['dist/server/launch.js', /FORMAT_VERSION = \d+/, 'FORMAT_VERSION = 1'],
+    ['dist/server/cluster/join.bundle.js', /format: FORMAT_VERSION,/, ''],
   ] as const) {
     const text = readFileSync(join(root, name), 'utf8');
     if (!from.test(text)) throw new Error(`cannot make the stand-in: ${name} has no ${from}`);
