@@ -82,9 +82,22 @@ function scanBulk(view: DataView, digits: number, end: number, bounds: Int32Arra
   return true;
 }
 
-/** `length` must be 4 or more. */
+/**
+ * `length` must be 4 or more. Eight bytes are compared at once as doubles, so the few that make a zero or a NaN count as
+ * different, which only keeps a request out of the batch.
+ */
 function sameBytes(view: DataView, a: number, b: number, length: number): boolean {
-  const last = length - 4;
-  for (let at = 0; at < last; at += 4) if (view.getInt32(a + at, true) !== view.getInt32(b + at, true)) return false;
-  return view.getInt32(a + last, true) === view.getInt32(b + last, true);
+  if (length < 8) return sameWord(view, a, b) && sameWord(view, a + length - 4, b + length - 4);
+  const last = length - 8;
+  for (let at = 0; at < last; at += 8) if (!sameDouble(view, a + at, b + at)) return false;
+  return sameDouble(view, a + last, b + last);
+}
+
+function sameWord(view: DataView, a: number, b: number): boolean {
+  return view.getInt32(a, true) === view.getInt32(b, true);
+}
+
+function sameDouble(view: DataView, a: number, b: number): boolean {
+  const value = view.getFloat64(a, true);
+  return value === view.getFloat64(b, true) && value !== 0;
 }

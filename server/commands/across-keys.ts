@@ -1,5 +1,6 @@
 /** Runs pipelined commands of one item each that name different keys, as one batch, so that their cache misses overlap. */
-import { PREFETCH_BATCH, readNotedBuckets } from '../filters/core/prefetch.js';
+import type { Filter } from '../filters/core/filter.js';
+import { keepRead, PREFETCH_BATCH } from '../filters/core/prefetch.js';
 import type { Entry } from '../keyspace/entry.js';
 import { type AnswerWriter, afterOverdueWork, UNANSWERED, WRONG_LENGTH, writeInteger, writeRefusal } from './batch.js';
 import type { ItemCall } from './context.js';
@@ -20,23 +21,20 @@ export interface KeyedOperation {
   answerAlone(index: number, start: number, end: number): void;
 }
 
-const entries: (Entry | null)[] = new Array(PREFETCH_BATCH).fill(null);
 const digests = new Int32Array(PREFETCH_BATCH * 2);
 const answers = new Int32Array(PREFETCH_BATCH);
-/** Takes what is read ahead, or the compiler would drop the reads. */
-const prefetched = new Int32Array(1);
 
 /** The items are the request's arguments from `first` on. */
 export function answerAcrossKeys(call: ItemCall, first: number, operation: KeyedOperation): void {
   const { request, store, out } = call;
   const { now } = store.time;
   const count = request.repeats + 1;
-  store.keyspace.findMany(request.view, request.keys, count, now, entries);
-  if (call.session.user?.hasAllKeys === false) forgetForbiddenKeys(call, call.session.user);
-  hashAndPrepare(call, first, operation, now);
+  const entries = store.keyspace.findMany(request.view, request.keys, count, now);
+  if (call.session.user?.hasAllKeys === false) forgetForbiddenKeys(call, call.session.user, entries);
+  hashAccepted(call, first, operation, entries);
+  prepareObjects(call, entries, now);
   for (let item = 0; item < count; item++) {
     const entry = entries[item];
-    entries[item] = null;
     if (entry === null) {
       answerAlone(call, first, item, operation);
       continue;
@@ -87,7 +85,7 @@ export class FamilyOperation implements KeyedOperation {
 }
 
 /** A command with no entry is answered alone, which is where its refusal is written. */
-function forgetForbiddenKeys({ request }: ItemCall, user: User): void {
+function forgetForbiddenKeys({ request }: ItemCall, user: User, entries: (Entry | null)[]): void {
   const { bytes, keys, repeats } = request;
   for (let item = 0; item <= repeats; item++) {
     if (!user.mayUse(bytes, keys[item * 2], keys[item * 2 + 1])) entries[item] = null;
@@ -101,26 +99,33 @@ function hash({ request }: ItemCall, { hasher }: Entry, index: number, item: num
 }
 
 /** Hashes each item whose filter exists and accepts the command. The other entries become null. */
-function hashAndPrepare(call: ItemCall, first: number, operation: KeyedOperation, now: number): void {
-  const { repeats } = call.request;
-  const { preparedItems } = call.session;
+function hashAccepted(call: ItemCall, first: number, operation: KeyedOperation, entries: (Entry | null)[]): void {
   let read = 0;
-  // Each step is a short loop over the whole batch, so that the processor can wait for several keys at once.
-  for (let item = 0; item <= repeats; item++) read ^= entries[item]?.object?.hasher.lo ?? 0;
-  for (let item = 0; item <= repeats; item++) {
+  // This loop is so short that the processor can wait for the objects of several keys at once.
+  for (let item = 0; item < entries.length; item++) read ^= entries[item]?.object?.hasher.lo ?? 0;
+  keepRead(read);
+  for (let item = 0; item < entries.length; item++) {
     const entry = entries[item];
     if (entry !== null && operation.accepts(entry)) hash(call, entry, first + item, item);
     else entries[item] = null;
   }
-  for (let item = 0; item <= repeats; item++)
-    read ^= entries[item]?.object?.touch(digests[item * 2], digests[item * 2 + 1]) ?? 0;
-  for (let item = preparedItems; item <= repeats; item++) {
-    if (entries[item]?.object?.prepare(digests[item * 2], digests[item * 2 + 1], now)) afterOverdueWork(call, item);
+}
+
+/** Fetches what the filters that are not lists will need, and does their overdue work. */
+function prepareObjects(call: ItemCall, entries: readonly (Entry | null)[], now: number): void {
+  const filters = new Array<Filter | null>(entries.length);
+  let some: Filter | null = null;
+  for (let item = 0; item < entries.length; item++) {
+    filters[item] = entries[item]?.object ?? null;
+    some ??= filters[item];
   }
-  for (let item = 0; item <= repeats; item++)
-    entries[item]?.object?.noteMemory(item, digests[item * 2], digests[item * 2 + 1]);
-  readNotedBuckets();
-  prefetched[0] = read;
+  if (some === null) return;
+  some.prefetchAcross?.(filters, digests, filters.length);
+  for (let item = call.session.preparedItems; item < filters.length; item++) {
+    const filter = filters[item];
+    if (filter?.needsPreparing(now) && filter.prepare(digests[item * 2], digests[item * 2 + 1], now))
+      afterOverdueWork(call, item);
+  }
 }
 
 function apply({ store, services }: ItemCall, entry: Entry, item: number, adds: boolean, now: number): number {

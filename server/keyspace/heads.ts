@@ -6,6 +6,7 @@ import { MAX_KEY_BYTES } from '../../protocol/limits.js';
 import { NEW, SEEN } from '../filters/core/filter.js';
 import { SECRET_BYTES } from '../filters/core/hasher.js';
 import { type ItemList, LIST_ITEMS, type ListRules } from '../filters/core/item-list.js';
+import { CACHE_LINE_BYTES } from '../filters/core/prefetch.js';
 import { StateError } from '../filters/core/state.js';
 import { BLOCK_HEADER_BYTES, Blocks, blockBytes } from './blocks.js';
 
@@ -111,24 +112,23 @@ export class Heads extends Blocks {
     return true;
   }
 
-  /** Reads a byte of each cache line that an add will need first, so that the misses of many keys overlap. */
-  touch(slot: number): number {
-    const page = this.pageOf(slot);
-    const at = this.offsetOf(slot);
-    return page.getUint8(at) ^ page.getUint8(at + KEY);
+  /** Notes the head and the name, which an add needs first. */
+  noteHead(slot: number): void {
+    const at = this.pageOf(slot).byteOffset + this.offsetOf(slot);
+    this.prefetcherOf(slot).note(at, at + KEY);
   }
 
-  /** After `touch`, does the same for the items. */
-  touchItems(slot: number): number {
+  /** Once the head has been read, notes the items of a list and the place of the next. The processor follows a long list by itself. */
+  noteItems(slot: number): void {
     const page = this.pageOf(slot);
     const at = this.offsetOf(slot);
-    const last = at + page.getInt32(at, true) - 1;
-    const end = firstItem(page, at) + page.getInt32(at + COUNT, true) * ITEM_BYTES;
-    return (
-      page.getUint8(Math.min(end, last)) ^
-      page.getUint8(Math.min(at + 140, last)) ^
-      page.getUint8(Math.min(at + 204, last))
-    );
+    if (page.getInt32(at + HOLDER, true) < 0) return;
+    const end = firstItem(page, at) + (page.getInt32(at + COUNT, true) + 1) * ITEM_BYTES;
+    const first = page.byteOffset + at + KEY;
+    const last = page.byteOffset + Math.min(end, at + page.getInt32(at, true)) - 1;
+    const prefetcher = this.prefetcherOf(slot);
+    prefetcher.note(Math.min(first + CACHE_LINE_BYTES, last), Math.min(first + 2 * CACHE_LINE_BYTES, last));
+    prefetcher.note(Math.min(first + 3 * CACHE_LINE_BYTES, last), last);
   }
 
   // The rest is for small filters only.

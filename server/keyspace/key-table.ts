@@ -4,7 +4,7 @@ import { type Filter, OUT_OF_MEMORY, type Plan } from '../filters/core/filter.js
 import { SECRET_BYTES } from '../filters/core/hasher.js';
 import { type ItemList, LIST_ITEMS, type ListRules } from '../filters/core/item-list.js';
 import { ARRAY_OVERHEAD, FILTER_OVERHEAD, type MemoryBudget, SEGMENT_OVERHEAD } from '../filters/core/memory.js';
-import { PREFETCH_BATCH } from '../filters/core/prefetch.js';
+import { keepRead, PREFETCH_BATCH, Prefetcher } from '../filters/core/prefetch.js';
 import { SipHash, viewOf } from '../filters/core/siphash.js';
 import { Entry, type EntryOwner, INDEX_BYTES, OBJECT_KEY_BYTES } from './entry.js';
 import { Heads, headBytes, MAX_COUNTER, NO_ROOM, roomFor } from './heads.js';
@@ -60,8 +60,6 @@ export class KeyTable implements EntryOwner {
   private readonly planUses = new Map<Plan, { number: number; lists: number }>();
   /** What the budget has been charged for heads and indexes. */
   private charged = 0;
-  /** Takes what `findMany` reads ahead, or the compiler would drop the reads. */
-  prefetched = 0;
 
   /** `onObject` is told of each new object. */
   constructor(
@@ -82,18 +80,22 @@ export class KeyTable implements EntryOwner {
   }
 
   /** Finds several keys, each given in `bounds` by its start and its end. Each step is taken for all, so that their cache misses overlap. */
-  findMany(view: DataView, bounds: Int32Array, count: number, found: (Entry | null)[]): void {
+  findMany(view: DataView, bounds: Int32Array, count: number): (Entry | null)[] {
     const { names, heads } = this;
     let read = 0;
     for (let key = 0; key < count; key++) hashes[key] = this.hashOf(view, bounds[key * 2], bounds[key * 2 + 1]);
     for (let key = 0; key < count; key++) read ^= names.touch(hashes[key]);
     for (let key = 0; key < count; key++) guesses[key] = names.guess(hashes[key]);
     for (let key = 0; key < count; key++) if (guesses[key] !== NO_SLOT) read ^= heads.offsetOf(guesses[key]);
-    for (let key = 0; key < count; key++) if (guesses[key] !== NO_SLOT) read ^= heads.touch(guesses[key]);
-    for (let key = 0; key < count; key++) if (guesses[key] !== NO_SLOT) read ^= heads.touchItems(guesses[key]);
+    keepRead(read);
+    for (let key = 0; key < count; key++) if (guesses[key] !== NO_SLOT) heads.noteHead(guesses[key]);
+    Prefetcher.readNoted();
+    for (let key = 0; key < count; key++) if (guesses[key] !== NO_SLOT) heads.noteItems(guesses[key]);
+    Prefetcher.readNoted();
+    const found = new Array<Entry | null>(count);
     for (let key = 0; key < count; key++)
       found[key] = this.entryIn(names.find(hashes[key], view, bounds[key * 2], bounds[key * 2 + 1]));
-    this.prefetched = read;
+    return found;
   }
 
   entryIn(slot: number): Entry | null {

@@ -84,10 +84,9 @@ export class Keyspace {
   }
 
   /** Does `findBytes` for up to PREFETCH_BATCH keys, each given in `bounds` by its start and its end. */
-  findMany(view: DataView, bounds: Int32Array, count: number, now: number, found: (Entry | null)[]): void {
-    this.table.findMany(view, bounds, count, found);
-    if (!this.hasExpiredKeys(now)) return;
-    for (let key = 0; key < count; key++) if (now >= (found[key]?.expiresAt ?? 0)) found[key] = null;
+  findMany(view: DataView, bounds: Int32Array, count: number, now: number): (Entry | null)[] {
+    const found = this.table.findMany(view, bounds, count);
+    return this.hasExpiredKeys(now) ? found.map((entry) => (now < (entry?.expiresAt ?? 0) ? entry : null)) : found;
   }
 
   /** The entry with the least id that is `id` or more. */

@@ -82,8 +82,6 @@ export abstract class Filter<S extends Segment = Segment> {
   /** The adds that answered NEW. Only the filter itself changes it. */
   inserted = 0;
   protected duplicates = 0;
-  /** Takes what `prefetch` reads, or the compiler would drop the reads. */
-  protected prefetched = 0;
   protected readonly segments: SegmentMap<S>;
   private holdCount = 0;
   private closed = false;
@@ -140,13 +138,8 @@ export abstract class Filter<S extends Segment = Segment> {
    */
   addWhileNew?(digests: Int32Array, first: number, end: number, now: number): number;
 
-  /** For a batch across filters: reads the objects that lead to the digest's memory, in as few steps as it can. */
-  touch(_lo: number, _hi: number): number {
-    return 0;
-  }
-
-  /** After `touch`: notes the digest's memory for `readNotedBuckets`, or reads it. */
-  noteMemory(_item: number, _lo: number, _hi: number): void {}
+  /** As `prefetch`, where each digest has a filter of its own, or none. It passes over those of another class than this one's. */
+  prefetchAcross?(filters: readonly (Filter | null)[], digests: Int32Array, count: number): void;
 
   /**
    * Does the overdue work of the digest's segment, and makes resident the memory that an add of it will touch. Says

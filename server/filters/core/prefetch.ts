@@ -1,39 +1,77 @@
 /**
  * JavaScript cannot ask for a prefetch, but reads do as well if they come in a loop so short that the processor has
- * many in flight. So the places that a batch will need are noted first, and then read together.
+ * many in flight. So the places that a batch will need are noted first, and then read together. The loop is shortest if
+ * it reads one array, so the notes are sorted by the buffer that they are in, which is mostly one of a few slabs.
  */
-import { NO_VIEW } from './slabs.js';
 
 /** The most digests that are prefetched together. */
 export const PREFETCH_BATCH = 64;
+export const CACHE_LINE_BYTES = 64;
 
-const views: DataView[] = Array.from({ length: PREFETCH_BATCH }, () => NO_VIEW);
-/** For each digest: where its two buckets start, and the offset of a bucket's last byte. */
-const offsets = new Int32Array(PREFETCH_BATCH * 3);
+/** Each buffer with notes has a lane of this many offsets. The last few stay free, to round the count up. */
+const LANE = PREFETCH_BATCH * 8;
+const READS_A_STEP = 4;
+const NO_LANE = -1;
+
+const offsets = new Int32Array(PREFETCH_BATCH * LANE);
+const pending: (Prefetcher | null)[] = new Array(PREFETCH_BATCH).fill(null);
 /** `read` takes what is read, or the compiler would drop the reads. */
-const noted = { count: 0, read: 0 };
+const state = { lanes: 0, read: 0 };
+const prefetchers = new WeakMap<ArrayBufferLike, Prefetcher>();
 
-/** Notes the two buckets of one digest. Each may lie across two cache lines. */
-export function noteBuckets(view: DataView, first: number, second: number, bucketBytes: number): void {
-  const { count } = noted;
-  views[count] = view;
-  offsets[count * 3] = first;
-  offsets[count * 3 + 1] = second;
-  offsets[count * 3 + 2] = bucketBytes - 1;
-  noted.count = count + 1;
+/** Takes the result of reading objects ahead, which cannot be noted since they have no address. */
+export function keepRead(read: number): void {
+  state.read = read;
 }
 
-export function readNotedBuckets(): void {
-  let read = 0;
-  for (let at = 0, end = noted.count; at < end; at++) {
-    const view = views[at];
-    const first = offsets[at * 3];
-    const second = offsets[at * 3 + 1];
-    const last = offsets[at * 3 + 2];
-    read ^= view.getUint8(first) ^ view.getUint8(second) ^ view.getUint8(first + last) ^ view.getUint8(second + last);
-    // A table must not be kept alive from here.
-    views[at] = NO_VIEW;
+/** The notes on one buffer. If there are too many for their lanes, some are read early, so a caller need not count them. */
+export class Prefetcher {
+  private next = NO_LANE;
+  private last = NO_LANE;
+  private readonly bytes: Uint8Array;
+
+  private constructor(buffer: ArrayBufferLike) {
+    this.bytes = new Uint8Array(buffer);
   }
-  noted.count = 0;
-  noted.read = read;
+
+  /** It keeps the view's buffer alive, so it must be let go with the view. Offsets count from the start of the buffer. */
+  static of({ buffer }: ArrayBufferView): Prefetcher {
+    if (!prefetchers.has(buffer)) prefetchers.set(buffer, new Prefetcher(buffer));
+    return prefetchers.get(buffer) as Prefetcher;
+  }
+
+  /** Reads every place that has been noted, in any buffer. */
+  static readNoted(): void {
+    for (let lane = 0; lane < state.lanes; lane++) {
+      (pending[lane] as Prefetcher).readLane(lane * LANE);
+      pending[lane] = null;
+    }
+    state.lanes = 0;
+  }
+
+  /** Notes two places, which may be the same. */
+  note(first: number, second: number): void {
+    if (this.next === this.last) this.takeLane();
+    const { next } = this;
+    offsets[next] = first;
+    offsets[next + 1] = second;
+    this.next = next + 2;
+  }
+
+  private takeLane(): void {
+    if (this.next !== NO_LANE || state.lanes === pending.length) Prefetcher.readNoted();
+    this.next = state.lanes * LANE;
+    this.last = this.next + LANE - READS_A_STEP;
+    pending[state.lanes++] = this;
+  }
+
+  private readLane(start: number): void {
+    const { bytes, next } = this;
+    offsets[next] = offsets[next + 1] = offsets[start];
+    let read = 0;
+    for (let at = start; at < next; at += READS_A_STEP)
+      read ^= bytes[offsets[at]] ^ bytes[offsets[at + 1]] ^ (bytes[offsets[at + 2]] ^ bytes[offsets[at + 3]]);
+    state.read = read;
+    this.next = this.last = NO_LANE;
+  }
 }

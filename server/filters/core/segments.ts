@@ -127,8 +127,11 @@ export class SegmentMap<S extends { readonly place: Place; readonly savedAt?: nu
 
   at(lo: number, hi: number): S {
     if (this.only !== null) return this.only;
+    const { shards, depth } = this;
+    // A division is slow, and most filters have one shard.
+    const shard = shards === 1 ? 0 : (lo & 0x7fffffff) % shards;
     // Two shifts, because a shift by 32 does nothing.
-    return this.entry((((lo & 0x7fffffff) % this.shards) << this.depth) | ((hi >>> 1) >>> (31 - this.depth)));
+    return this.entry((shard << depth) | ((hi >>> 1) >>> (31 - depth)));
   }
 
   /** Puts two halves in the place of `whole`. */

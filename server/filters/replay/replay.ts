@@ -9,9 +9,10 @@ import type { Options } from '../../../protocol/families.js';
 import { formatDuration } from '../../../protocol/units.js';
 import { ClaimingFilter } from '../claims/claiming-filter.js';
 import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
-import { FULL, NEW, type Origin, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filter.js';
+import { type Filter, FULL, NEW, type Origin, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filter.js';
 import { type ItemList, LIST_ITEMS } from '../core/item-list.js';
 import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
+import { keepRead, Prefetcher } from '../core/prefetch.js';
 import { defaultShards, splitSize } from '../core/segments.js';
 import type { StateReader, StateWriter } from '../core/state.js';
 import { OldestSegment } from './oldest.js';
@@ -141,19 +142,24 @@ class ReplayFilter extends ClaimingFilter<ReplaySegment> {
 
   override prefetch(digests: Int32Array, count: number): void {
     const { segments } = this;
+    for (let at = 0; at < count * 2; at += 2)
+      segments.at(digests[at], digests[at + 1]).noteForPrefetch(digests[at], digests[at + 1]);
+    Prefetcher.readNoted();
+  }
+
+  /** This is much like WIN's on purpose. If the two shared it, each call in it would have to test the segment's class. */
+  override prefetchAcross(filters: readonly (Filter | null)[], digests: Int32Array, count: number): void {
+    const found = new Array<ReplaySegment | null>(count);
     let read = 0;
-    for (let at = 0; at < count * 2; at += 2) {
-      read ^= segments.at(digests[at], digests[at + 1]).touch(digests[at], digests[at + 1]);
+    for (let item = 0; item < count; item++) {
+      const filter = filters[item];
+      found[item] =
+        filter instanceof ReplayFilter ? filter.segments.at(digests[item * 2], digests[item * 2 + 1]) : null;
     }
-    this.prefetched = read;
-  }
-
-  override touch(lo: number, hi: number): number {
-    return this.segments.at(lo, hi).touchEnds();
-  }
-
-  override noteMemory(_item: number, lo: number, hi: number): void {
-    this.prefetched = this.segments.at(lo, hi).touch(lo, hi);
+    for (let item = 0; item < count; item++) read ^= found[item]?.touch() ?? 0;
+    for (let item = 0; item < count; item++) found[item]?.noteForPrefetch(digests[item * 2], digests[item * 2 + 1]);
+    keepRead(read);
+    Prefetcher.readNoted();
   }
 
   override remove(lo: number, hi: number, now: number): boolean {

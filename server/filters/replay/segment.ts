@@ -1,6 +1,7 @@
 import { GOLDEN } from '../core/bits.js';
 import type { ListItem } from '../core/item-list.js';
 import { ARRAY_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
+import { Prefetcher } from '../core/prefetch.js';
 import { halfFor, halfOf, type Place, Segment } from '../core/segments.js';
 import { type Holder, NO_WORDS, type Slabs, wordsOf } from '../core/slabs.js';
 import type { StateReader, StateWriter } from '../core/state.js';
@@ -35,6 +36,9 @@ export class ReplaySegment extends Segment implements Holder {
   /** The ring starts the segment's one block, and the index follows it. */
   private ring = NO_WORDS;
   private index = NO_WORDS;
+  private prefetcher: Prefetcher | null = null;
+  /** That of the block. V8 would not inline the ring's own getter. */
+  private byteOffset = 0;
   private head = 0;
   /** Ring positions in use, deleted entries included. The one at `head` is never deleted. */
   private used = 0;
@@ -75,14 +79,19 @@ export class ReplaySegment extends Segment implements Holder {
     return this.find(lo, hi) >= 0;
   }
 
-  touch(lo: number, hi: number): number {
-    return this.count === 0 ? 0 : this.index[this.homeOf(hashOf(lo, hi))];
+  /** Notes the first word of a search, and the place of the next entry. */
+  noteForPrefetch(lo: number, hi: number): void {
+    if (this.count === 0) return;
+    this.prefetcher ??= Prefetcher.of(this.ring);
+    this.prefetcher.note(
+      this.byteOffset + (this.capacity * ENTRY + this.homeOf(hashOf(lo, hi))) * 4,
+      this.byteOffset + this.wrap(this.head + this.used) * ENTRY * 4,
+    );
   }
 
-  touchEnds(): number {
-    return this.count === 0
-      ? 0
-      : this.ring[this.wrap(this.head + this.used - 1) * ENTRY] + this.index.length + Number(this.oldestTime > 0);
+  /** Reads the objects that an add passes through, in a step so short that the cache misses of many filters overlap. */
+  touch(): number {
+    return this.oldestTime > 0 ? this.ring.length + this.index.length : this.used;
   }
 
   /** Needs `hasRoom`. */
@@ -172,6 +181,8 @@ export class ReplaySegment extends Segment implements Holder {
   }
 
   private setBlock(block: Int32Array): void {
+    this.prefetcher = null;
+    this.byteOffset = block.byteOffset;
     this.ring = block === NO_WORDS ? block : block.subarray(0, this.capacity * ENTRY);
     this.index = block === NO_WORDS ? block : block.subarray(this.capacity * ENTRY);
   }

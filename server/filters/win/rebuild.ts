@@ -61,19 +61,19 @@ export function rescued(table: Table): Table {
 export function halved(table: Table, bucketsFor: (half: number, count: number) => number): [Table, Table] {
   const count = unpack(table);
   const middle = 2 ** (table.precision - 1);
+  const scale = 1 / middle;
   let lower = 0;
-  // Entries come out nearly sorted, so the swap is mostly with itself.
+  // A key of the lower half swaps with the first of the upper. A branch on that would often be mispredicted.
   for (let i = 0; i < count; i++) {
     const key = keys[i];
     const stamp = stamps[i];
-    if (key >= middle) {
-      keys[i] = key - middle;
-      continue;
-    }
-    keys[i] = keys[lower];
-    stamps[i] = stamps[lower];
-    keys[lower] = key;
-    stamps[lower++] = stamp;
+    const half = (key * scale) | 0;
+    const to = lower + ((i - lower) & -half);
+    keys[i] = keys[to];
+    stamps[i] = stamps[to];
+    keys[to] = key - half * middle;
+    stamps[to] = stamp;
+    lower += 1 - half;
   }
   return [
     pack(0, lower, bucketsFor(0, lower), table.precision - 1, table.slabs),

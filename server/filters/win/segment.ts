@@ -134,8 +134,13 @@ export class WinSegment extends Segment {
     if (young !== null) young.noteForPrefetch(item, keyHigh(lo, hi, depth), keyLow(lo, depth));
   }
 
+  /** These two read the objects that an add passes through, in steps so short that the cache misses of many filters overlap. */
   touch(): number {
-    return this.young === null ? 0 : this.young.touch() + Number(this.dueAt > 0);
+    return this.dueAt > 0 ? this.depth : this.limit;
+  }
+
+  touchTable(): number {
+    return this.young === null ? 0 : this.young.touch();
   }
 
   /** Adds the digest if a glance shows that it is new and has a free slot, as it mostly does. Says whether it did. */

@@ -1,7 +1,7 @@
 import { assert } from '../../../protocol/errors.js';
 import { GOLDEN, lowestBit, mix } from '../core/bits.js';
 import { ARRAY_OVERHEAD } from '../core/memory.js';
-import { noteBuckets } from '../core/prefetch.js';
+import { Prefetcher } from '../core/prefetch.js';
 import { fillFrom, type Holder, makeResident, NO_VIEW, type Slabs } from '../core/slabs.js';
 import type { StateReader, StateWriter } from '../core/state.js';
 import { countFlags, field, matchTags, RESTS, SLOTS, setField, TAGS, zeroNibbles } from './bucket.js';
@@ -22,6 +22,8 @@ const HEADER = 64;
 const LOW_BITS = 24;
 /** What the second part counts in: the remainder has the tag below the rest, and not the flag. */
 const HIGH_UNIT = 2 ** (LOW_BITS + 8 - 1);
+/** By precision: the factor that turns a key of MAX_PRECISION bits into one of a table's. As a field it would be an object. */
+const NARROWING = Float64Array.from({ length: MAX_PRECISION + 1 }, (_factor, bits) => 2 ** (bits - MAX_PRECISION));
 
 /**
  * The spot: the two buckets of the key that was last sought, and the bits that a slot would hold for it. Keys do not
@@ -60,9 +62,9 @@ export class Table implements Holder {
   /** After `insert` fails: the entry that was left without a slot. */
   homelessKey = 0;
   homelessStamp = 0;
-  /** Turns a key of MAX_PRECISION bits into one of this table's. */
-  private readonly narrowing: number;
   private view: DataView;
+  /** Made by the first prefetch, which most tables of the library never have. */
+  private prefetcher: Prefetcher | null = null;
   private readonly keyRange: number;
   private readonly keysPerBucket: number;
   private readonly restBits: number;
@@ -76,7 +78,6 @@ export class Table implements Holder {
     readonly slabs: Slabs,
   ) {
     this.view = slabs.allocate(bufferBytes(buckets, precision), this);
-    this.narrowing = 2 ** (precision - MAX_PRECISION);
     this.keyRange = 2 ** precision;
     this.keysPerBucket = Math.ceil(this.keyRange / buckets);
     this.restBits = restBitsFor(buckets, precision);
@@ -96,23 +97,29 @@ export class Table implements Holder {
 
   /** Finds the spot of a key of MAX_PRECISION bits, given as its first 32 and its last 20. */
   seek(high: number, low: number): void {
-    spot.key = Math.floor(((high >>> 0) * 2 ** 20 + low) * this.narrowing);
+    spot.key = Math.floor(((high >>> 0) * 2 ** 20 + low) * NARROWING[this.precision]);
     this.seekKey();
   }
 
   noteForPrefetch(item: number, high: number, low: number): void {
     const at = item * SPOT_WORDS;
     this.locate(at, high, low);
-    noteBuckets(this.view, spots[at + FIRST], spots[at + SECOND], this.stride);
+    this.prefetcher ??= Prefetcher.of(this.view);
+    const { byteOffset } = this.view;
+    const first = byteOffset + spots[at + FIRST];
+    const second = byteOffset + spots[at + SECOND];
+    // A bucket may lie across two cache lines.
+    this.prefetcher.note(first, first + this.stride - 1);
+    this.prefetcher.note(second, second + this.stride - 1);
   }
 
   touch(): number {
-    return Number(this.keysPerBucket > this.narrowing) + this.view.getUint8(0);
+    return this.keysPerBucket > 0 ? this.view.byteOffset + this.stride : 0;
   }
 
   /**
-   * The usual add, in one step: if neither bucket has the key's tag and one has a free slot, it inserts the key just as
-   * `insert` would. Otherwise it changes nothing and gives false. `item` is the key's place in its batch.
+   * The usual add, in one step: if it does not hold the key and one of its buckets has a free slot, it inserts the key just
+   * as `insert` would. Otherwise it changes nothing and gives false. `item` is the key's place in its batch.
    */
   tryInsert(item: number, high: number, low: number, stamp: number): boolean {
     const { view } = this;
@@ -125,7 +132,8 @@ export class Table implements Holder {
     const pattern = Math.imul(tag, 0x01010101);
     const freeAtHome = zeroNibbles(view.getInt32(first, true));
     const freeAway = zeroNibbles(view.getInt32(second, true));
-    if ((matchTags(view, first, pattern) | matchTags(view, second, pattern)) !== 0 || (freeAtHome | freeAway) === 0)
+    if ((freeAtHome | freeAway) === 0) return false;
+    if ((matchTags(view, first, pattern) | matchTags(view, second, pattern)) !== 0 && this.holdsKey(high, low))
       return false;
     if (stamp !== this.freshStamp) this.storeFreshCount(stamp);
     this.freshCount++;
@@ -282,11 +290,13 @@ export class Table implements Holder {
 
   relocate(): void {
     this.view = this.slabs.moved(this.view);
+    this.prefetcher = null;
   }
 
   free(): void {
     this.slabs.free(this.view);
     this.view = NO_VIEW;
+    this.prefetcher = null;
   }
 
   save(out: StateWriter): void {
@@ -315,6 +325,11 @@ export class Table implements Holder {
     return table;
   }
 
+  private holdsKey(high: number, low: number): boolean {
+    this.seek(high, low);
+    return this.holds();
+  }
+
   private offsetOf(bucket: number): number {
     return (HEADER + Math.imul(bucket, this.stride)) | 0;
   }
@@ -326,7 +341,7 @@ export class Table implements Holder {
   }
 
   private locate(at: number, high: number, low: number): void {
-    const key = Math.floor(((high >>> 0) * 2 ** 20 + low) * this.narrowing);
+    const key = Math.floor(((high >>> 0) * 2 ** 20 + low) * NARROWING[this.precision]);
     const home = (key / this.keysPerBucket) | 0;
     const remainder = key - home * this.keysPerBucket;
     const tag = remainder & 255;

@@ -9,10 +9,10 @@ import type { Options } from '../../../protocol/families.js';
 import { formatDuration, formatOdds } from '../../../protocol/units.js';
 import { ClaimingFilter } from '../claims/claiming-filter.js';
 import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
-import { FULL, NEW, type Origin, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filter.js';
+import { type Filter, FULL, NEW, type Origin, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filter.js';
 import type { ItemList } from '../core/item-list.js';
 import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
-import { readNotedBuckets } from '../core/prefetch.js';
+import { keepRead, Prefetcher } from '../core/prefetch.js';
 import { defaultShards, type Layout, layoutFor, segmentCount } from '../core/segments.js';
 import type { Slabs } from '../core/slabs.js';
 import { KEY_MASK, WinSegment, type WinSettings } from './segment.js';
@@ -150,15 +150,22 @@ class WinFilter extends ClaimingFilter<WinSegment> {
     for (let at = 0; at < count * 2; at += 2) {
       segments.at(digests[at], digests[at + 1]).noteForPrefetch(at >> 1, digests[at], digests[at + 1]);
     }
-    readNotedBuckets();
+    Prefetcher.readNoted();
   }
 
-  override touch(lo: number, hi: number): number {
-    return this.segments.at(lo, hi).touch();
-  }
-
-  override noteMemory(item: number, lo: number, hi: number): void {
-    this.segments.at(lo, hi).noteForPrefetch(item, lo, hi);
+  override prefetchAcross(filters: readonly (Filter | null)[], digests: Int32Array, count: number): void {
+    const found = new Array<WinSegment | null>(count);
+    let read = 0;
+    for (let item = 0; item < count; item++) {
+      const filter = filters[item];
+      found[item] = filter instanceof WinFilter ? filter.segments.at(digests[item * 2], digests[item * 2 + 1]) : null;
+    }
+    for (let item = 0; item < count; item++) read ^= found[item]?.touch() ?? 0;
+    for (let item = 0; item < count; item++) read ^= found[item]?.touchTable() ?? 0;
+    for (let item = 0; item < count; item++)
+      found[item]?.noteForPrefetch(item, digests[item * 2], digests[item * 2 + 1]);
+    keepRead(read);
+    Prefetcher.readNoted();
   }
 
   override remove(lo: number, hi: number, now: number): boolean {

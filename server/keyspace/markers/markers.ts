@@ -6,6 +6,7 @@ import type { MemoryBudget } from '../../filters/core/memory.js';
 import { viewOf } from '../../filters/core/siphash.js';
 import { NO_VIEW } from '../../filters/core/slabs.js';
 import { forEachEntry, MISSING } from './entries.js';
+import { type MarkerSegment, NO_CELL } from './segment.js';
 import { type Digest, MarkerTable } from './table.js';
 
 /** A restore adds a table for each secret key in the backup, and a search may have to look in every one. */
@@ -23,6 +24,9 @@ export class MarkerName implements Digest {
   slot = 0;
   lo = 0;
   hi = 0;
+  position = 0;
+  segment: MarkerSegment | null = null;
+  cell = NO_CELL;
   view: DataView = NO_VIEW;
   start = 0;
   end = 0;
@@ -51,11 +55,13 @@ export class MarkerName implements Digest {
     this.lo = hasher.lo;
     this.hi = hasher.hi;
     this.hashedFor = table;
+    this.segment = null;
   }
 
-  /** Lets go of the request's bytes, which may be large. */
+  /** Lets go of the request's bytes, which may be large, and of what a prefetch found, which later commands may outdate. */
   release(): void {
     this.view = NO_VIEW;
+    this.segment = null;
     this.hashedFor = null;
   }
 }
@@ -121,7 +127,9 @@ export class Markers {
       const table = this.isUnused ? this.open(this.newSecret()) : this.tables[0];
       if (table === null) continue;
       name.hashFor(table);
-      const answer = table.put(name.lo, name.hi, name.slot, deadline, now, true);
+      const answer = table.addPrefetched(name, deadline)
+        ? NEW
+        : table.put(name.lo, name.hi, name.slot, deadline, now, true);
       if (answer === NEW) this.owner.changes?.marked(table, name.lo, name.hi, name.slot, deadline, now);
       if (answer !== OUT_OF_MEMORY) return answer;
     } while (this.budget.reclaim());

@@ -1,7 +1,8 @@
 import { mix } from '../../filters/core/bits.js';
 import { ARRAY_OVERHEAD, SEGMENT_OVERHEAD } from '../../filters/core/memory.js';
+import { Prefetcher } from '../../filters/core/prefetch.js';
 import { halfFor, type Place } from '../../filters/core/segments.js';
-import { bytesOf, fillFrom, type Holder, NO_WORDS, type Slabs } from '../../filters/core/slabs.js';
+import { bytesOf, fillFrom, type Holder, NO_VIEW, type Slabs } from '../../filters/core/slabs.js';
 import {
   DEADLINE_LOW,
   deadlineIn,
@@ -26,7 +27,26 @@ const MAX_INDEX_LOAD = 0.72;
 const NUMBER_BITS = 12;
 const NUMBER_MASK = 2 ** NUMBER_BITS - 1;
 export const MAX_CAPACITY = NUMBER_MASK;
-const NO_CELLS: Uint16Array = new Uint16Array(0);
+/** Stands for a cell where a search has to read an entry. */
+export const NO_CELL = -1;
+
+/** Views of a whole buffer, which all its segments share. With views of its own, each segment would cost four more cache misses. */
+interface SharedViews {
+  readonly words: Int32Array;
+  readonly cells: Uint16Array;
+  readonly prefetcher: Prefetcher;
+}
+
+const sharedViews = new WeakMap<ArrayBufferLike, SharedViews>();
+
+function sharedViewsOf(block: DataView): SharedViews {
+  const { buffer } = block;
+  if (!sharedViews.has(buffer)) {
+    const prefetcher = Prefetcher.of(block);
+    sharedViews.set(buffer, { words: new Int32Array(buffer), cells: new Uint16Array(buffer), prefetcher });
+  }
+  return sharedViews.get(buffer) as SharedViews;
+}
 
 /** What the segments of one table share. */
 export class TableState {
@@ -87,15 +107,17 @@ function checkBitsOf(position: number): number {
  */
 export class MarkerSegment implements Holder, SegmentSize {
   count = 0;
-  /** No deadline in it is earlier than this. */
-  earliest = NEVER;
   readonly capacity: number;
   readonly cells: number;
-  private permanent = 0;
-  /** The entries start the segment's one block, and the index follows them. */
-  private words = NO_WORDS;
-  private index = NO_CELLS;
   private readonly depth: number;
+  private views = sharedViewsOf(NO_VIEW);
+  /** An entry is named by its first word in the shared views, and a cell by its place there. The cells follow the entries. */
+  private firstEntry = 0;
+  private firstCell = 0;
+  /** No deadline in it is earlier than this. */
+  private earliest = NEVER;
+  private permanent = 0;
+  private block: DataView = NO_VIEW;
 
   constructor(
     readonly place: Place,
@@ -105,30 +127,43 @@ export class MarkerSegment implements Holder, SegmentSize {
     this.depth = place.depth;
     this.capacity = size.capacity;
     this.cells = size.cells;
-    this.setBlock(table.slabs.allocateWords(blockBytes(size) / 4, this));
+    this.setBlock(table.slabs.allocate(blockBytes(size), this));
   }
 
   get isFull(): boolean {
     return this.count === this.capacity;
   }
 
-  /** Reads the first cell of a search and the place of the next entry, so that the cache misses of many adds overlap. */
-  touch(home: number): number {
-    return this.index[home] ^ this.words[this.count * ENTRY_WORDS];
+  /** Reads its own fields, in a step so short that the cache misses of many segments overlap. */
+  touch(): number {
+    return this.earliest > 0 ? this.count : this.firstCell;
   }
 
-  /** The cell at which a search begins follows from the 16 bits after those that chose the segment. */
-  homeOf(position: number): number {
-    return Math.imul((position << this.depth) >>> 16, this.cells) >>> 16;
+  /** Notes the first cell of a search, and the place of the next entry. */
+  noteForPrefetch(position: number): void {
+    this.views.prefetcher.note(this.homeOf(position) * 2, this.endOfEntries * 4);
+  }
+
+  /** Gives the cell where the entry belongs, if the index alone shows that it is not held. Otherwise it notes the entry to be read. */
+  findInIndex(position: number): number {
+    const { cells, prefetcher } = this.views;
+    const check = checkBitsOf(position);
+    let cell = this.homeOf(position);
+    for (; cells[cell] !== 0; cell = this.next(cell)) {
+      if ((cells[cell] & ~NUMBER_MASK) !== check) continue;
+      prefetcher.note(this.entryOf(cell) * 4, (this.entryOf(cell) + TAG) * 4);
+      return NO_CELL;
+    }
+    return cell;
   }
 
   /** Gives the cell of the index that leads to the entry, or the empty one where it belongs. */
   find(position: number, lo: number, hi: number, slot: number): number {
-    const { words, index } = this;
+    const { words, cells } = this.views;
     const check = checkBitsOf(position);
     let cell = this.homeOf(position);
-    for (; index[cell] !== 0; cell = this.next(cell)) {
-      if ((index[cell] & ~NUMBER_MASK) !== check) continue;
+    for (; cells[cell] !== 0; cell = this.next(cell)) {
+      if ((cells[cell] & ~NUMBER_MASK) !== check) continue;
       const at = this.entryOf(cell);
       if (words[at] === lo && words[at + 1] === hi && slotIn(words[at + TAG]) === slot) break;
     }
@@ -136,73 +171,77 @@ export class MarkerSegment implements Holder, SegmentSize {
   }
 
   isUsed(cell: number): boolean {
-    return this.index[cell] !== 0;
+    return this.views.cells[cell] !== 0;
   }
 
   deadlineOf(cell: number): number {
     return this.isUsed(cell) ? this.deadlineAt(this.entryOf(cell)) : MISSING;
   }
 
-  /** The cell must be the one that `find` gave. If it is empty, the segment must not be full. */
-  write(cell: number, position: number, lo: number, hi: number, slot: number, deadline: number): void {
-    const { words } = this;
-    if (this.isUsed(cell)) this.tally(this.deadlineOf(cell), -1);
-    else this.index[cell] = checkBitsOf(position) | (this.count + 1);
-    const at = this.entryOf(cell);
+  /** The cell must be the empty one that a search gave, and the segment must not be full. */
+  append(cell: number, position: number, lo: number, hi: number, slot: number, deadline: number): void {
+    const { words, cells } = this.views;
+    const at = this.endOfEntries;
+    cells[cell] = checkBitsOf(position) | (this.count + 1);
     words[at] = lo;
     words[at + 1] = hi;
-    words[at + DEADLINE_LOW] = lowWordOf(deadline);
-    words[at + TAG] = tagOf(deadline, slot);
-    this.tally(deadline, 1);
+    this.writeDeadline(at, slot, deadline);
+  }
+
+  /** The cell must be in use. */
+  setDeadline(cell: number, slot: number, deadline: number): void {
+    this.tally(this.deadlineOf(cell), -1);
+    this.writeDeadline(this.entryOf(cell), slot, deadline);
   }
 
   /** Removes the cell's entry. The last entry takes its place. */
   delete(cell: number): void {
-    const { words, index } = this;
+    const { words, cells } = this.views;
     const at = this.entryOf(cell);
-    const last = (this.count - 1) * ENTRY_WORDS;
+    const last = this.endOfEntries - ENTRY_WORDS;
     const lastCell = this.find(this.positionAt(last), words[last], words[last + 1], slotIn(words[last + TAG]));
     this.tally(this.deadlineAt(at), -1);
-    words.copyWithin(at, last, last + ENTRY_WORDS);
-    index[lastCell] = (index[lastCell] & ~NUMBER_MASK) | (index[cell] & NUMBER_MASK);
+    copyEntry(words, last, words, at);
+    cells[lastCell] = (cells[lastCell] & ~NUMBER_MASK) | (cells[cell] & NUMBER_MASK);
     // Each later cell that a search could no longer reach moves back.
     let hole = cell;
-    for (let later = this.next(hole); index[later] !== 0; later = this.next(later)) {
+    for (let later = this.next(hole); cells[later] !== 0; later = this.next(later)) {
       const home = this.homeOf(this.positionAt(this.entryOf(later)));
       if (hole < later ? home > hole && home <= later : home > hole || home <= later) continue;
-      index[hole] = index[later];
+      cells[hole] = cells[later];
       hole = later;
     }
-    index[hole] = 0;
+    cells[hole] = 0;
   }
 
   countLive(now: number): number {
     if (now < this.earliest) return this.count;
     let live = 0;
-    for (let at = 0; at < this.count * ENTRY_WORDS; at += ENTRY_WORDS) live += Number(this.deadlineAt(at) > now);
+    for (let at = this.firstEntry, end = this.endOfEntries; at < end; at += ENTRY_WORDS)
+      live += Number(this.deadlineAt(at) > now);
     return live;
   }
 
   countLiveInUpperHalf(now: number): number {
     let live = 0;
     const allLive = now < this.earliest;
-    for (let at = 0; at < this.count * ENTRY_WORDS; at += ENTRY_WORDS)
+    for (let at = this.firstEntry, end = this.endOfEntries; at < end; at += ENTRY_WORDS)
       if (allLive || this.deadlineAt(at) > now) live += halfFor(this.place, this.positionAt(at));
     return live;
   }
 
   /** Moves the live entries to new segments, which are one for the same place or two for its halves, and frees this one. */
   moveTo(targets: readonly MarkerSegment[], now: number): void {
-    const { words, place, count } = this;
     if (targets.length === 1 && now < this.earliest) {
       targets[0].takeAll(this);
     } else {
-      for (let at = 0; at < count * ENTRY_WORDS; at += ENTRY_WORDS) {
+      const { words } = this.views;
+      for (let at = this.firstEntry, end = this.endOfEntries; at < end; at += ENTRY_WORDS) {
         const deadline = this.deadlineAt(at);
         if (deadline <= now) continue;
         const position = this.positionAt(at);
-        const target = targets[targets.length === 1 ? 0 : halfFor(place, position)];
-        copyEntry(words, at, target.words, target.count * ENTRY_WORDS);
+        const target = targets[targets.length === 1 ? 0 : halfFor(this.place, position)];
+        copyEntry(words, at, target.views.words, target.endOfEntries);
         target.enter(target.count, position);
         target.tally(deadline, 1);
       }
@@ -212,50 +251,68 @@ export class MarkerSegment implements Holder, SegmentSize {
 
   /** Writes the live entries to `out`, which must have room for `count` of them. Gives the words written. */
   saveTo(out: Int32Array, now: number): number {
+    const { words } = this.views;
+    const allLive = now < this.earliest;
     let length = 0;
-    for (let at = 0; at < this.count * ENTRY_WORDS; at += ENTRY_WORDS) {
-      if (this.deadlineAt(at) <= now) continue;
-      copyEntry(this.words, at, out, length);
+    for (let at = this.firstEntry, end = this.endOfEntries; at < end; at += ENTRY_WORDS) {
+      if (!allLive && this.deadlineAt(at) <= now) continue;
+      copyEntry(words, at, out, length);
       length += ENTRY_WORDS;
     }
     return length;
   }
 
   relocate(): void {
-    this.setBlock(this.table.slabs.movedWords(this.words));
+    this.setBlock(this.table.slabs.moved(this.block));
   }
 
+  /** It is full from then on, so that a batch which found it earlier adds nothing to it. */
   free(): void {
     this.table.count -= this.count;
     this.table.permanent -= this.permanent;
-    this.table.slabs.free(this.words);
-    this.words = NO_WORDS;
-    this.index = NO_CELLS;
+    this.table.slabs.free(this.block);
+    this.setBlock(NO_VIEW);
+    this.count = this.capacity;
   }
 
-  private setBlock(words: Int32Array): void {
-    this.words = words;
-    this.index = new Uint16Array(words.buffer, words.byteOffset + this.capacity * ENTRY_BYTES, this.cells);
+  private setBlock(block: DataView): void {
+    this.block = block;
+    this.views = sharedViewsOf(block);
+    this.firstEntry = block.byteOffset >> 2;
+    this.firstCell = (block.byteOffset + this.capacity * ENTRY_BYTES) >> 1;
   }
 
   private takeAll(source: MarkerSegment): void {
     const length = source.count * ENTRY_WORDS;
-    fillFrom(this.words.subarray(0, length), bytesOf(source.words.subarray(0, length)));
+    const entriesOf = ({ views, firstEntry }: MarkerSegment): Int32Array =>
+      views.words.subarray(firstEntry, firstEntry + length);
+    const indexOf = ({ views, firstCell, cells }: MarkerSegment): Uint16Array =>
+      views.cells.subarray(firstCell, firstCell + cells);
+    fillFrom(entriesOf(this), bytesOf(entriesOf(source)));
     this.count = source.count;
     this.permanent = source.permanent;
     this.earliest = source.earliest;
     this.table.count += this.count;
     this.table.permanent += this.permanent;
-    if (this.cells === source.cells) fillFrom(this.index, bytesOf(source.index));
-    else for (let entry = 0; entry < this.count; entry++) this.enter(entry, this.positionAt(entry * ENTRY_WORDS));
+    if (this.cells === source.cells) fillFrom(indexOf(this), bytesOf(indexOf(source)));
+    else
+      for (let entry = 0; entry < this.count; entry++)
+        this.enter(entry, this.positionAt(this.firstEntry + entry * ENTRY_WORDS));
   }
 
   /** Puts the entry of this number in the index. */
   private enter(entry: number, position: number): void {
-    const { index } = this;
+    const { cells } = this.views;
     let cell = this.homeOf(position);
-    while (index[cell] !== 0) cell = this.next(cell);
-    index[cell] = checkBitsOf(position) | (entry + 1);
+    while (cells[cell] !== 0) cell = this.next(cell);
+    cells[cell] = checkBitsOf(position) | (entry + 1);
+  }
+
+  private writeDeadline(at: number, slot: number, deadline: number): void {
+    const { words } = this.views;
+    words[at + DEADLINE_LOW] = lowWordOf(deadline);
+    words[at + TAG] = tagOf(deadline, slot);
+    this.tally(deadline, 1);
   }
 
   private tally(deadline: number, change: number): void {
@@ -267,22 +324,31 @@ export class MarkerSegment implements Holder, SegmentSize {
     this.table.permanent += change;
   }
 
-  /** An entry is named by the index of its first word. */
+  private get endOfEntries(): number {
+    return this.firstEntry + this.count * ENTRY_WORDS;
+  }
+
+  /** The cell at which a search begins follows from the 16 bits after those that chose the segment. */
+  private homeOf(position: number): number {
+    return this.firstCell + (Math.imul((position << this.depth) >>> 16, this.cells) >>> 16);
+  }
+
   private entryOf(cell: number): number {
-    return ((this.index[cell] & NUMBER_MASK) - 1) * ENTRY_WORDS;
+    return this.firstEntry + ((this.views.cells[cell] & NUMBER_MASK) - 1) * ENTRY_WORDS;
   }
 
   private deadlineAt(at: number): number {
-    return deadlineIn(this.words[at + DEADLINE_LOW], this.words[at + TAG]);
+    const { words } = this.views;
+    return deadlineIn(words[at + DEADLINE_LOW], words[at + TAG]);
   }
 
   private positionAt(at: number): number {
-    const { words } = this;
+    const { words } = this.views;
     return this.table.positionOf(words[at], words[at + 1], slotIn(words[at + TAG]));
   }
 
   private next(cell: number): number {
-    return cell + 1 === this.cells ? 0 : cell + 1;
+    return cell + 1 === this.firstCell + this.cells ? this.firstCell : cell + 1;
   }
 }
 

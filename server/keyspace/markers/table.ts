@@ -2,11 +2,19 @@ import { randomBytes } from 'node:crypto';
 import { SLOT_COUNT } from '../../../protocol/slots.js';
 import { NEW, OUT_OF_MEMORY, SEEN } from '../../filters/core/filter.js';
 import { FILTER_OVERHEAD, MemoryAccount, type MemoryBudget } from '../../filters/core/memory.js';
-import { PREFETCH_BATCH } from '../../filters/core/prefetch.js';
+import { keepRead, Prefetcher } from '../../filters/core/prefetch.js';
 import { halfOf, SegmentMap, splitSize } from '../../filters/core/segments.js';
 import { SipHash } from '../../filters/core/siphash.js';
 import { ENTRY_WORDS, MISSING } from './entries.js';
-import { MAX_CAPACITY, MarkerSegment, type SegmentSize, segmentBytes, sizeFor, TableState } from './segment.js';
+import {
+  MAX_CAPACITY,
+  MarkerSegment,
+  NO_CELL,
+  type SegmentSize,
+  segmentBytes,
+  sizeFor,
+  TableState,
+} from './segment.js';
 
 /** A full segment splits if it has from one to two times this many markers. One that grew just before still fits its index. */
 const SPLIT_MARKERS = 1700;
@@ -18,9 +26,11 @@ export interface Digest {
   readonly lo: number;
   readonly hi: number;
   readonly slot: number;
+  /** These are set by `prefetch`. The cell is the empty one where the name belongs, or NO_CELL if it may be held. */
+  position: number;
+  segment: MarkerSegment | null;
+  cell: number;
 }
-
-const homes = new Int32Array(PREFETCH_BATCH);
 
 /** Each run of saved entries is used before the next is made. */
 const saved = new Int32Array(MAX_CAPACITY * ENTRY_WORDS);
@@ -38,8 +48,6 @@ export class MarkerTable {
   /** The markers that were dropped because their time had run out. */
   expired = 0;
   isClosed = false;
-  /** Takes what `prefetch` reads, or the compiler would drop the reads. */
-  prefetched = 0;
   /** It holds no marker of a hash slot outside these. */
   private firstSlot = SLOT_COUNT;
   private lastSlot = -1;
@@ -68,18 +76,37 @@ export class MarkerTable {
     return slot >= this.firstSlot && slot <= this.lastSlot;
   }
 
-  /** Reads the memory that each name will need, in a loop so short that the cache misses overlap. */
+  /** Looks for the names in steps, each of which is taken for all of them, so that their cache misses overlap. */
   prefetch(names: readonly Digest[], count: number): void {
-    const found = new Array<MarkerSegment>(count);
-    for (let name = 0; name < count; name++) {
-      const position = this.state.positionOf(names[name].lo, names[name].hi, names[name].slot);
-      const segment = this.segments.at(0, position);
-      found[name] = segment;
-      homes[name] = segment.homeOf(position);
-    }
     let read = 0;
-    for (let name = 0; name < count; name++) read ^= found[name].touch(homes[name]);
-    this.prefetched = read;
+    for (let index = 0; index < count; index++) {
+      const name = names[index];
+      name.position = this.state.positionOf(name.lo, name.hi, name.slot);
+      name.segment = this.segments.at(0, name.position);
+    }
+    for (let index = 0; index < count; index++) read ^= (names[index].segment as MarkerSegment).touch();
+    keepRead(read);
+    for (let index = 0; index < count; index++) {
+      const { segment, position } = names[index];
+      (segment as MarkerSegment).noteForPrefetch(position);
+    }
+    Prefetcher.readNoted();
+    for (let index = 0; index < count; index++) {
+      const name = names[index];
+      name.cell = (name.segment as MarkerSegment).findInIndex(name.position);
+    }
+    Prefetcher.readNoted();
+  }
+
+  /**
+   * Adds a name that `prefetch` found to be new, and says whether it did. Nothing may have been deleted since. An add of
+   * the same name meanwhile would have taken the same cell, so the name is still new if that is empty.
+   */
+  addPrefetched({ lo, hi, slot, position, segment, cell }: Digest, deadline: number): boolean {
+    if (segment === null || cell === NO_CELL || segment.isFull || segment.isUsed(cell)) return false;
+    segment.append(cell, position, lo, hi, slot, deadline);
+    this.noteSlot(slot);
+    return true;
   }
 
   /** Gives the entry's deadline, which may have passed, or MISSING. */
@@ -100,13 +127,12 @@ export class MarkerTable {
     if (segment.isUsed(cell)) {
       if (keepsLive && segment.deadlineOf(cell) > now) return SEEN;
       if (deadline === MISSING) segment.delete(cell);
-    } else if (segment.isFull && deadline !== MISSING) {
-      return this.makeRoom(segment, now) ? this.put(lo, hi, slot, deadline, now) : OUT_OF_MEMORY;
+      else segment.setDeadline(cell, slot, deadline);
+    } else if (deadline !== MISSING) {
+      if (segment.isFull) return this.makeRoom(segment, now) ? this.put(lo, hi, slot, deadline, now) : OUT_OF_MEMORY;
+      segment.append(cell, position, lo, hi, slot, deadline);
+      this.noteSlot(slot);
     }
-    if (deadline === MISSING) return NEW;
-    segment.write(cell, position, lo, hi, slot, deadline);
-    if (slot < this.firstSlot) this.firstSlot = slot;
-    if (slot > this.lastSlot) this.lastSlot = slot;
     return NEW;
   }
 
@@ -143,6 +169,11 @@ export class MarkerTable {
     if (this.segmentsFreed === this.segmentCount) return false;
     this.segments.nth(this.segmentsFreed++).free();
     return true;
+  }
+
+  private noteSlot(slot: number): void {
+    if (slot < this.firstSlot) this.firstSlot = slot;
+    if (slot > this.lastSlot) this.lastSlot = slot;
   }
 
   private makeRoom(segment: MarkerSegment, now: number): boolean {
