@@ -101,14 +101,18 @@ function asSettings({
   };
 }
 
-/**
- * Filters are not on the heap, so it is small, and V8 leaves it less room to grow than the young generation takes. V8
- * then makes a full collection, with its pause, in the place of every quick one. This is set only in a process of our own.
- */
-const HEAP_GROWTH_FLAG = '--heap-growing-percent=150';
+/** These are set only in a process of our own. */
+const V8_FLAGS = [
+  // Filters are not on the heap, so it is small, and V8 leaves it less room to grow than the young generation takes. V8
+  // then makes a full collection, with its pause, in the place of every quick one.
+  '--heap-growing-percent=150',
+  // An add passes through more small functions than V8 inlines by default. With these it takes 2 to 8% less time.
+  '--max-inlined-bytecode-size=800',
+  '--max-inlined-bytecode-size-cumulative=3000',
+];
 
 async function serve(settings: Settings): Promise<void> {
-  setFlagsFromString(HEAP_GROWTH_FLAG);
+  for (const flag of V8_FLAGS) setFlagsFromString(flag);
   const { launch } = await import('../launch.js');
   const stopping = new AbortController();
   const launching = launch(settings, undefined, stopping.signal);

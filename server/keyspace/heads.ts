@@ -112,10 +112,12 @@ export class Heads extends Blocks {
     return true;
   }
 
-  /** Notes the head and the name, which an add needs first. */
+  /** Notes the head and the name, which an add needs first. They may lie across three cache lines. */
   noteHead(slot: number): void {
     const at = this.pageOf(slot).byteOffset + this.offsetOf(slot);
-    this.prefetcherOf(slot).note(at, at + KEY);
+    const prefetcher = this.prefetcherOf(slot);
+    prefetcher.note(at, at + HOLDER);
+    prefetcher.note(at + TICK, at + KEY);
   }
 
   /** Once the head has been read, notes the items of a list and the place of the next. The processor follows a long list by itself. */

@@ -38,11 +38,15 @@ export class ByteWriter {
 
   /** A whole number from 0 to 2^53 - 1, seven bits to a byte. */
   varint(value: number): void {
+    let at = this.take(MAX_VARINT_BYTES);
+    const { bytes } = this;
     let rest = value;
+    for (; rest > 0x7fffffff; rest = Math.floor(rest / 128)) bytes[at++] = 128 | (rest % 128);
     // Most numbers are small, and integer arithmetic is much quicker.
-    if (rest <= 0x7fffffff) for (rest |= 0; rest >= 128; rest >>>= 7) this.byte(128 | (rest & 127));
-    for (; rest >= 128; rest = Math.floor(rest / 128)) this.byte(128 | (rest % 128));
-    this.byte(rest);
+    let small = rest | 0;
+    for (; small >= 128; small >>>= 7) bytes[at++] = 128 | (small & 127);
+    bytes[at] = small;
+    this.length = at + 1;
   }
 
   double(value: number): void {

@@ -267,20 +267,30 @@ export class Table implements Holder {
     this.addToCount(stamp, -held);
   }
 
-  /** Writes every entry to `keys` and `stamps`. */
-  extract(keys: Float64Array, stamps: Uint8Array): void {
-    let count = 0;
+  /**
+   * Writes every entry to `keys` and `stamps`. Keys below `middle` go to the front, and the others to the back, less
+   * `middle`. Gives the number at the front.
+   */
+  extract(keys: Float64Array, stamps: Uint8Array, middle = this.keyRange): number {
+    let front = 0;
+    let back = this.count - 1;
     for (let bucket = 0; bucket < this.buckets; bucket++) {
       const offset = this.offsetOf(bucket);
       const word = this.view.getInt32(offset, true);
       for (let used = zeroNibbles(word) ^ 0x88888888; used !== 0; used &= used - 1) {
         const slot = lowestBit(used) >>> 2;
         const tag = this.view.getUint8(offset + TAGS + slot);
-        this.recoverKey(bucket, tag, this.restLowAt(offset, slot), this.restHighAt(offset, slot));
-        keys[count] = spot.key;
-        stamps[count++] = (word >>> (slot * 4)) & 15;
+        const key = this.keyOf(bucket, tag, this.restLowAt(offset, slot), this.restHighAt(offset, slot));
+        // A branch on the half would often be mispredicted.
+        const half = +(key >= middle);
+        const to = front + ((back - front) & -half);
+        keys[to] = key - half * middle;
+        stamps[to] = (word >>> (slot * 4)) & 15;
+        front += 1 - half;
+        back -= half;
       }
     }
+    return front;
   }
 
   /** It must still be empty. */
@@ -370,12 +380,11 @@ export class Table implements Holder {
     spot.restHigh = (remainder / HIGH_UNIT) & this.highMask;
   }
 
-  /** Puts an entry's key in the spot. */
-  private recoverKey(bucket: number, tag: number, restLow: number, restHigh: number): void {
+  private keyOf(bucket: number, tag: number, restLow: number, restHigh: number): number {
     const home = bucket ^ ((bucket ^ this.otherBucket(bucket, tag)) & -(restLow & 1));
     const key = home * this.keysPerBucket + restHigh * HIGH_UNIT + (restLow >>> 1) * 256 + tag;
     // Only a forged snapshot holds a key out of range. Folding it here spares every start a look at every entry.
-    spot.key = key < this.keyRange ? key : key % this.keyRange;
+    return key < this.keyRange ? key : key % this.keyRange;
   }
 
   /** Of the slots from `matchTags`, those in use that hold the spot's rest, with `flag`: bit n for slot n. */
@@ -416,8 +425,7 @@ export class Table implements Holder {
       }
     }
     this.addToCount(stamp, -1);
-    this.recoverKey(bucket, tag, restLow, restHigh);
-    this.homelessKey = spot.key;
+    this.homelessKey = this.keyOf(bucket, tag, restLow, restHigh);
     this.homelessStamp = stamp;
     return false;
   }
