@@ -6,7 +6,7 @@ import { MAX_KEY_BYTES } from '../../protocol/limits.js';
 import { NEW, SEEN } from '../filters/core/filter.js';
 import { SECRET_BYTES } from '../filters/core/hasher.js';
 import { type ItemList, LIST_ITEMS, type ListRules } from '../filters/core/item-list.js';
-import { CACHE_LINE_BYTES } from '../filters/core/prefetch.js';
+import { CACHE_LINE_BYTES, keepRead, Prefetcher } from '../filters/core/prefetch.js';
 import { StateError } from '../filters/core/state.js';
 import { BLOCK_HEADER_BYTES, Blocks, blockBytes } from './blocks.js';
 
@@ -112,25 +112,15 @@ export class Heads extends Blocks {
     return true;
   }
 
-  /** Notes the head and the name, which an add needs first. They may lie across three cache lines. */
-  noteHead(slot: number): void {
-    const at = this.pageOf(slot).byteOffset + this.offsetOf(slot);
-    const prefetcher = this.prefetcherOf(slot);
-    prefetcher.note(at, at + HOLDER);
-    prefetcher.note(at + TICK, at + KEY);
-  }
-
-  /** Once the head has been read, notes the items of a list and the place of the next. The processor follows a long list by itself. */
-  noteItems(slot: number): void {
-    const page = this.pageOf(slot);
-    const at = this.offsetOf(slot);
-    if (page.getInt32(at + HOLDER, true) < 0) return;
-    const end = firstItem(page, at) + (page.getInt32(at + COUNT, true) + 1) * ITEM_BYTES;
-    const first = page.byteOffset + at + KEY;
-    const last = page.byteOffset + Math.min(end, at + page.getInt32(at, true)) - 1;
-    const prefetcher = this.prefetcherOf(slot);
-    prefetcher.note(Math.min(first + CACHE_LINE_BYTES, last), Math.min(first + 2 * CACHE_LINE_BYTES, last));
-    prefetcher.note(Math.min(first + 3 * CACHE_LINE_BYTES, last), last);
+  /** Fetches the heads in these slots, and then the items of those that are lists. A negative slot is passed over. */
+  prefetch(slots: Int32Array, count: number): void {
+    let read = 0;
+    for (let key = 0; key < count; key++) if (slots[key] >= 0) read ^= this.offsetOf(slots[key]);
+    keepRead(read);
+    for (let key = 0; key < count; key++) if (slots[key] >= 0) this.noteHead(slots[key]);
+    Prefetcher.readNoted();
+    for (let key = 0; key < count; key++) if (slots[key] >= 0) this.noteItems(slots[key]);
+    Prefetcher.readNoted();
   }
 
   // The rest is for small filters only.
@@ -242,6 +232,27 @@ export class Heads extends Blocks {
     if (headBytes(this.keyLengthOf(slot), room) < this.sizeOf(slot)) this.setRoom(slot, room);
   }
 
+  /** A head and its name may lie across three cache lines. */
+  private noteHead(slot: number): void {
+    const at = this.pageOf(slot).byteOffset + this.offsetOf(slot);
+    const prefetcher = this.prefetcherOf(slot);
+    prefetcher.note(at, at + HOLDER);
+    prefetcher.note(at + TICK, at + KEY);
+  }
+
+  /** Notes the first items of a list, and the place of the next. The processor follows a long list by itself. */
+  private noteItems(slot: number): void {
+    const page = this.pageOf(slot);
+    const at = this.offsetOf(slot);
+    if (page.getInt32(at + HOLDER, true) < 0) return;
+    const end = firstItem(page, at) + (page.getInt32(at + COUNT, true) + 1) * ITEM_BYTES;
+    const first = page.byteOffset + at + KEY;
+    const last = page.byteOffset + least(end, at + page.getInt32(at, true)) - 1;
+    const prefetcher = this.prefetcherOf(slot);
+    prefetcher.note(least(first + CACHE_LINE_BYTES, last), least(first + 2 * CACHE_LINE_BYTES, last));
+    prefetcher.note(least(first + 3 * CACHE_LINE_BYTES, last), last);
+  }
+
   private bytesAt(slot: number, field: number, length: number): Buffer {
     const page = this.pageOf(slot);
     return Buffer.from(page.buffer, page.byteOffset + this.offsetOf(slot) + field, length);
@@ -285,6 +296,11 @@ export function readSavedList(saved: Buffer, { loMask, lifetime }: ListRules): S
     expiresAt,
     list,
   };
+}
+
+/** V8 compiles `Math.min` to a branch, which lists of all lengths would often mispredict. */
+function least(a: number, b: number): number {
+  return b + ((a - b) & ((a - b) >> 31));
 }
 
 function isWhole(value: number): boolean {

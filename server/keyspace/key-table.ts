@@ -4,7 +4,7 @@ import { type Filter, OUT_OF_MEMORY, type Plan } from '../filters/core/filter.js
 import { SECRET_BYTES } from '../filters/core/hasher.js';
 import { type ItemList, LIST_ITEMS, type ListRules } from '../filters/core/item-list.js';
 import { ARRAY_OVERHEAD, FILTER_OVERHEAD, type MemoryBudget, SEGMENT_OVERHEAD } from '../filters/core/memory.js';
-import { keepRead, PREFETCH_BATCH, Prefetcher } from '../filters/core/prefetch.js';
+import { keepRead, PREFETCH_BATCH } from '../filters/core/prefetch.js';
 import { SipHash, viewOf } from '../filters/core/siphash.js';
 import { Entry, type EntryOwner, INDEX_BYTES, OBJECT_KEY_BYTES } from './entry.js';
 import { Heads, headBytes, MAX_COUNTER, NO_ROOM, roomFor } from './heads.js';
@@ -86,15 +86,16 @@ export class KeyTable implements EntryOwner {
     for (let key = 0; key < count; key++) hashes[key] = this.hashOf(view, bounds[key * 2], bounds[key * 2 + 1]);
     for (let key = 0; key < count; key++) read ^= names.touch(hashes[key]);
     for (let key = 0; key < count; key++) guesses[key] = names.guess(hashes[key]);
-    for (let key = 0; key < count; key++) if (guesses[key] !== NO_SLOT) read ^= heads.offsetOf(guesses[key]);
     keepRead(read);
-    for (let key = 0; key < count; key++) if (guesses[key] !== NO_SLOT) heads.noteHead(guesses[key]);
-    Prefetcher.readNoted();
-    for (let key = 0; key < count; key++) if (guesses[key] !== NO_SLOT) heads.noteItems(guesses[key]);
-    Prefetcher.readNoted();
+    heads.prefetch(guesses, count);
     const found = new Array<Entry | null>(count);
-    for (let key = 0; key < count; key++)
-      found[key] = this.entryIn(names.find(hashes[key], view, bounds[key * 2], bounds[key * 2 + 1]));
+    for (let key = 0; key < count; key++) {
+      const guess = guesses[key];
+      const start = bounds[key * 2];
+      const end = bounds[key * 2 + 1];
+      const isRight = guess === NO_SLOT || heads.keyEquals(guess, view, start, end);
+      found[key] = this.entryIn(isRight ? guess : names.find(hashes[key], view, start, end));
+    }
     return found;
   }
 

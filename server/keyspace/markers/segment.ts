@@ -232,20 +232,9 @@ export class MarkerSegment implements Holder, SegmentSize {
 
   /** Moves the live entries to new segments, which are one for the same place or two for its halves, and frees this one. */
   moveTo(targets: readonly MarkerSegment[], now: number): void {
-    if (targets.length === 1 && now < this.earliest) {
-      targets[0].takeAll(this);
-    } else {
-      const { words } = this.views;
-      for (let at = this.firstEntry, end = this.endOfEntries; at < end; at += ENTRY_WORDS) {
-        const deadline = this.deadlineAt(at);
-        if (deadline <= now) continue;
-        const position = this.positionAt(at);
-        const target = targets[targets.length === 1 ? 0 : halfFor(this.place, position)];
-        copyEntry(words, at, target.views.words, target.endOfEntries);
-        target.enter(target.count, position);
-        target.tally(deadline, 1);
-      }
-    }
+    if (targets.length === 1 && now < this.earliest) targets[0].takeAll(this);
+    else if (now < this.earliest && this.permanent === 0) this.shareAll(targets);
+    else this.moveLive(targets, now);
     this.free();
   }
 
@@ -280,6 +269,37 @@ export class MarkerSegment implements Holder, SegmentSize {
     this.views = sharedViewsOf(block);
     this.firstEntry = block.byteOffset >> 2;
     this.firstCell = (block.byteOffset + this.capacity * ENTRY_BYTES) >> 1;
+  }
+
+  private moveLive(targets: readonly MarkerSegment[], now: number): void {
+    const { words } = this.views;
+    for (let at = this.firstEntry, end = this.endOfEntries; at < end; at += ENTRY_WORDS) {
+      const deadline = this.deadlineAt(at);
+      if (deadline <= now) continue;
+      const position = this.positionAt(at);
+      const target = targets[targets.length === 1 ? 0 : halfFor(this.place, position)];
+      target.copyIn(words, at, position);
+      target.tally(deadline, 1);
+    }
+  }
+
+  /** The usual split, in which no deadline needs to be read. */
+  private shareAll(halves: readonly MarkerSegment[]): void {
+    const { words } = this.views;
+    for (let at = this.firstEntry, end = this.endOfEntries; at < end; at += ENTRY_WORDS) {
+      const position = this.positionAt(at);
+      const half = halves[halfFor(this.place, position)];
+      half.copyIn(words, at, position);
+      half.count++;
+    }
+    for (const half of halves) half.earliest = this.earliest;
+    this.table.count += this.count;
+  }
+
+  /** The caller counts the entry. */
+  private copyIn(words: Int32Array, at: number, position: number): void {
+    copyEntry(words, at, this.views.words, this.endOfEntries);
+    this.enter(this.count, position);
   }
 
   private takeAll(source: MarkerSegment): void {
