@@ -79,7 +79,7 @@ export class RequestReader {
 
   /** Takes into the request just read up to `most` that repeat it but for their last argument. Gives how many. */
   takeRepeats(request: Request, most: number, variation: Variation): number {
-    if (most === 0 || this.start === this.end || request.bytes !== this.bytes) return 0;
+    if (this.start === this.end || request.bytes !== this.bytes) return 0;
     assert(request.frameEnd === this.start, 'repeats must follow the request just read');
     this.start = scanRepeats(request, this.end, most, variation);
     return request.repeats;

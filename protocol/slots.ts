@@ -4,6 +4,8 @@ export const SLOT_COUNT = 16_384;
 
 const OPEN_BRACE = 123;
 const CLOSE_BRACE = 125;
+/** This is above every checksum, and is a multiple of SLOT_COUNT. */
+const HAS_BRACE = 0x10000;
 
 /** CRC-16/XMODEM. At `256 * n + byte` is the checksum of that byte followed by n zeros, so a step can take four bytes. */
 const CRC_TABLES = Uint16Array.from({ length: 4 * 256 }, (_entry, index) => {
@@ -12,22 +14,23 @@ const CRC_TABLES = Uint16Array.from({ length: 4 * 256 }, (_entry, index) => {
   return crc;
 });
 
-const withByte = (crc: number, byte: number): number => ((crc << 8) & 0xffff) ^ CRC_TABLES[(crc >>> 8) ^ byte];
-
 /** If the key has something between its first `{` and the next `}`, only that counts. */
-export function slotOf(bytes: Uint8Array, start: number, end: number): number {
+export function slotOf(view: DataView, start: number, end: number): number {
+  const whole = checksum(view, start, end);
+  if (whole < HAS_BRACE) return whole % SLOT_COUNT;
   let open = start;
-  while (open < end && bytes[open] !== OPEN_BRACE) open++;
+  while (view.getUint8(open) !== OPEN_BRACE) open++;
   let close = open + 1;
-  while (close < end && bytes[close] !== CLOSE_BRACE) close++;
-  const tagged = close < end && close > open + 1;
-  let crc = 0;
-  for (let at = tagged ? open + 1 : start, stop = tagged ? close : end; at < stop; at++) crc = withByte(crc, bytes[at]);
-  return crc % SLOT_COUNT;
+  while (close < end && view.getUint8(close) !== CLOSE_BRACE) close++;
+  return (close < end && close > open + 1 ? checksum(view, open + 1, close) : whole) % SLOT_COUNT;
 }
 
-/** A quicker `slotOf`, for a caller that has a view. It gives -1 for a key with a `{`, which few have. */
-export function plainSlotOf(view: DataView, start: number, end: number): number {
+export function slotOfKey(key: Uint8Array): number {
+  return slotOf(new DataView(key.buffer, key.byteOffset, key.length), 0, key.length);
+}
+
+/** Few keys have a tag, so the same pass looks for a `{`, and adds HAS_BRACE if there is one. */
+function checksum(view: DataView, start: number, end: number): number {
   const tables = CRC_TABLES;
   let crc = 0;
   let braces = 0;
@@ -44,10 +47,11 @@ export function plainSlotOf(view: DataView, start: number, end: number): number 
       (tables[256 + ((word >>> 8) & 255)] ^ tables[word & 255]);
   }
   for (; at < end; at++) {
-    if (view.getUint8(at) === OPEN_BRACE) return -1;
-    crc = withByte(crc, view.getUint8(at));
+    const byte = view.getUint8(at);
+    if (byte === OPEN_BRACE) braces = -1;
+    crc = ((crc << 8) & 0xffff) ^ tables[(crc >>> 8) ^ byte];
   }
-  return (braces & 0x80808080) === 0 ? crc % SLOT_COUNT : -1;
+  return (braces & 0x80808080) === 0 ? crc : crc + HAS_BRACE;
 }
 
 /** A cluster cuts the slots into equal ranges, which are its slot groups. */

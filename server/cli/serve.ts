@@ -102,7 +102,7 @@ function asSettings({
 }
 
 /** These are set only in a process of our own. */
-const V8_FLAGS = [
+export const V8_FLAGS = [
   // Filters are not on the heap, so it is small, and V8 leaves it less room to grow than the young generation takes. V8
   // then makes a full collection, with its pause, in the place of every quick one.
   '--heap-growing-percent=150',

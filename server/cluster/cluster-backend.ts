@@ -50,10 +50,10 @@ export class ClusterBackend implements Backend {
     return this.node.storage.space.refusal;
   }
 
-  route(bytes: Uint8Array, start: number, end: number, write: boolean): Store | Refusal {
+  route(view: DataView, start: number, end: number, write: boolean): Store | Refusal {
     const { node } = this;
     if (!node.nats.connected) return NO_NATS;
-    const slot = slotOf(bytes, start, end);
+    const slot = slotOf(view, start, end);
     const index = groupOfSlot(slot, node.groups.length);
     const { owned } = node.groups[index];
     if (owned !== null) return owned.admit(write) ?? owned;

@@ -2,7 +2,7 @@ import { isWord } from '../../protocol/commands.js';
 import { CommandError } from '../../protocol/errors.js';
 import type { Variation } from '../../protocol/repeats.js';
 import type { Request } from '../../protocol/request.js';
-import { slotOf } from '../../protocol/slots.js';
+import { slotOf, slotOfKey } from '../../protocol/slots.js';
 import { type Refusal, type Store, WAIT } from '../keyspace/backend.js';
 import type { Command, Services } from './context.js';
 import { resolve, variationOf } from './registry.js';
@@ -64,7 +64,7 @@ export class Dispatcher {
     const { backend } = this.services;
     const store =
       (command.grows && backend.growthRefusal) ||
-      backend.route(request.bytes, request.start(1), request.end(1), command.write);
+      backend.route(request.view, request.start(1), request.end(1), command.write);
     if (typeof store === 'string') return this.refuse(session, store, commands);
     const start = session.replies.length;
     if (!this.runner.runItems(command, session, request, store, true)) return UNFINISHED;
@@ -107,12 +107,12 @@ export class Dispatcher {
     if (spec.wholeKeyspace) return backend.routeAll(write);
     if (spec.firstKey === 0) return [];
     if (backend.clustered) {
-      const slotAt = (index: number): number => slotOf(request.bytes, request.start(index), request.end(index));
-      const slot = earlierKey ? slotOf(earlierKey, 0, earlierKey.length) : slotAt(spec.firstKey);
+      const slotAt = (index: number): number => slotOf(request.view, request.start(index), request.end(index));
+      const slot = earlierKey ? slotOfKey(earlierKey) : slotAt(spec.firstKey);
       const last = spec.lastKey < 0 ? request.count - 1 : spec.lastKey;
       for (let index = spec.firstKey; index <= last; index++) if (slotAt(index) !== slot) return CROSS_SLOT;
     }
-    const store = backend.route(request.bytes, request.start(spec.firstKey), request.end(spec.firstKey), write);
+    const store = backend.route(request.view, request.start(spec.firstKey), request.end(spec.firstKey), write);
     return typeof store === 'string' ? store : [store];
   }
 

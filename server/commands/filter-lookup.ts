@@ -69,25 +69,20 @@ function requireFamily(entry: Entry, family: FamilyName): Entry {
   );
 }
 
-type KeyBytes = Pick<Request, 'bytes' | 'view'>;
-
 /** `key` has one character for each byte. */
-export function bytesOfKey(key: string): KeyBytes {
-  const bytes = Buffer.from(key, 'latin1');
-  return { bytes, view: viewOf(bytes) };
+export function viewOfKey(key: string): DataView {
+  return viewOf(Buffer.from(key, 'latin1'));
 }
 
-export function isMarker({ keyspace, time }: Store, { bytes, view }: KeyBytes, start: number, end: number): boolean {
+export function isMarker({ keyspace, time }: Store, view: DataView, start: number, end: number): boolean {
   const { markers } = keyspace;
-  return (
-    !markers.isUnused && markers.deadlineOf(new MarkerName().assign(bytes, view, start, end), time.now) !== MISSING
-  );
+  return !markers.isUnused && markers.deadlineOf(new MarkerName().assign(view, start, end), time.now) !== MISSING;
 }
 
 /** Gives the filter of any family that has the name, or null if the name is free. Throws WRONGTYPE if a marker has it. */
-export function findFilter(store: Store, key: KeyBytes, start: number, end: number): Entry | null {
-  const entry = store.keyspace.findBytes(key.view, start, end, store.time.now);
-  if (entry === null && isMarker(store, key, start, end)) throw wrongType('a key that SET NX made');
+export function findFilter(store: Store, view: DataView, start: number, end: number): Entry | null {
+  const entry = store.keyspace.findBytes(view, start, end, store.time.now);
+  if (entry === null && isMarker(store, view, start, end)) throw wrongType('a key that SET NX made');
   return entry;
 }
 
@@ -109,12 +104,12 @@ export function lookUp(
   start = request.start(1),
   end = request.end(1),
 ): Entry | null {
-  const entry = findFilter(store, request, start, end);
+  const entry = findFilter(store, request.view, start, end);
   return entry && requireFamily(entry, family);
 }
 
 export function existing(store: Store, family: FamilyName, key: string): Entry {
-  const entry = findFilter(store, bytesOfKey(key), 0, key.length);
+  const entry = findFilter(store, viewOfKey(key), 0, key.length);
   if (!entry) throw noSuchFilter(family);
   return requireFamily(entry, family);
 }
@@ -129,7 +124,7 @@ export function confirms(creation: Creation, plan: Plan): boolean {
 
 /** Creates the filter, or checks that it has the options given. */
 export function reserve(store: Store, family: FamilyName, key: string, options: Options): void {
-  const entry = findFilter(store, bytesOfKey(key), 0, key.length);
+  const entry = findFilter(store, viewOfKey(key), 0, key.length);
   if (entry) requireMatch(options, requireFamily(entry, family).plan, key);
   else create(store, key, planFilter(family, options));
 }

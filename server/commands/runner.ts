@@ -164,7 +164,7 @@ export class Runner {
 function namesFilter({ firstKey, family }: CommandSpec, request: Request, store: Store): boolean {
   if (firstKey === 0) return false;
   const [start, end] = [request.start(firstKey), request.end(firstKey)];
-  if (family !== null) return !isMarker(store, request, start, end);
+  if (family !== null) return !isMarker(store, request.view, start, end);
   return store.keyspace.findBytes(request.view, start, end, store.time.now) !== null;
 }
 

@@ -119,8 +119,8 @@ function setEach(call: ItemCall, hasOptions: boolean, write: (out: ReplyWriter, 
   const count = request.repeats + 1;
   requireFormat2(store, 'SET NX needs');
   for (let command = 0; command < count; command++) {
-    if (hasOtherKeys) names[command].assign(bytes, view, keys[command * 2], keys[command * 2 + 1]);
-    else names[command].assign(bytes, view, request.start(1), request.end(1));
+    if (hasOtherKeys) names[command].assign(view, keys[command * 2], keys[command * 2 + 1]);
+    else names[command].assign(view, request.start(1), request.end(1));
   }
   if (count > 1) keyspace.markers.prefetch(names, count);
   let deadline = NEVER;

@@ -1,10 +1,12 @@
 /** MULTI, DISCARD and EXEC. */
+
 import type { CommandSpec } from '../../protocol/command-spec.js';
 import { CommandError } from '../../protocol/errors.js';
 import { FRAME_LIMITS } from '../../protocol/limits.js';
 import { OK, status } from '../../protocol/reply.js';
 import type { ReplyWriter } from '../../protocol/reply-writer.js';
 import { Request } from '../../protocol/request.js';
+import { viewOf } from '../filters/core/siphash.js';
 import { type Backend, type Refusal, type Store, WAIT } from '../keyspace/backend.js';
 import type { Command, Handlers } from './context.js';
 import type { Runner } from './runner.js';
@@ -95,7 +97,7 @@ function routeTransaction(
   backend: Backend,
 ): { keyed: Store[]; all: readonly Store[] } | Refusal {
   if (grows && backend.growthRefusal) return backend.growthRefusal;
-  const store = key && backend.route(key, 0, key.length, write);
+  const store = key && backend.route(viewOf(key), 0, key.length, write);
   if (typeof store === 'string') return store;
   const all = wholeKeyspace ? backend.routeAll(write) : [];
   return typeof all === 'string' ? all : { keyed: store ? [store] : [], all };

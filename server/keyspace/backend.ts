@@ -78,7 +78,7 @@ export interface Backend {
   /** While storage is full, the reply to any write that does not delete. */
   readonly growthRefusal?: Refusal | null;
   /** The store of a key. */
-  route(bytes: Uint8Array, start: number, end: number, write: boolean): Store | Refusal;
+  route(view: DataView, start: number, end: number, write: boolean): Store | Refusal;
   /** Every store that this process serves. */
   routeAll(write: boolean): readonly Store[] | Refusal;
   /** The slot groups that no node serves, which a command on the whole keyspace passes over. */

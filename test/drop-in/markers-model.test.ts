@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { NEW } from '../../server/filters/core/filter.js';
+import { NEW, SEEN } from '../../server/filters/core/filter.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { LAST_DEADLINE, MISSING, NEVER } from '../../server/keyspace/markers/entries.js';
 import { MarkerName } from '../../server/keyspace/markers/markers.js';
@@ -61,6 +61,33 @@ it.each([1, 2, 3])(
     expect([budget.used, budget.slabs.liveBytes]).toEqual([0, 0]);
   },
 );
+
+it.each([1, 2])('answers prefetched batches as a Map does, with repeats inside them (seed %i)', async (seed) => {
+  const random = new Random(seed);
+  const live = new Live(random);
+  const { markers } = live.keyspace;
+  const model = new Map();
+  for (let round = 0; round < 1500; round++) {
+    const few = Array.from({ length: 48 }, () => `name-${random.below(names.length)}`);
+    const keys = Array.from({ length: 64 }, () => random.pick(few));
+    const batch = keys.map((key) => MarkerName.of(key));
+    markers.prefetch(batch, batch.length);
+    for (const [index, key] of keys.entries()) {
+      // Nothing expires at first, so that segments split both with and without expired markers.
+      const deadline = live.time + (round < 300 ? 300 : 1) + random.below(1200);
+      const expected = model.get(key) > live.time ? SEEN : NEW;
+      if (markers.add(batch[index], deadline, live.time) !== expected) expect.fail(`${key} is wrong in round ${round}`);
+      if (expected === NEW) model.set(key, deadline);
+    }
+    live.time++;
+  }
+  const deadlines = names.map((_name, n) => (model.get(`name-${n}`) > live.time ? model.get(`name-${n}`) : MISSING));
+  live.endBatch();
+  for (const held of [markers, (await live.rebuild(false)).markers])
+    expect(names.filter((name, n) => held.deadlineOf(name, live.time) !== deadlines[n]).length).toBe(0);
+  for (const _moved of markers.sweep({ now: live.time }));
+  expect(markers.count).toBe(deadlines.filter((deadline) => deadline !== MISSING).length);
+});
 
 it('spreads a forged backup whose digests are all alike over its segments', () => {
   const live = new Live(new Random(1));

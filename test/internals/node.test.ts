@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
 import { expect, it, onTestFinished } from 'vitest';
+import { V8_FLAGS } from '../../server/cli/serve.js';
 import { startReading, withSharedBuffer, writeTo } from '../../server/net/socket-io.js';
 import { ROOT, run } from '../support/processes.js';
 
@@ -102,4 +103,8 @@ it('gives dropped slabs back to the system, though the process is idle', async (
     return [full, grown()];`);
   expect(full).toBeGreaterThan(100 * MIB);
   expect(emptied).toBeLessThan(30 * MIB);
+});
+
+it('knows each V8 flag that the server sets', async () => {
+  expect(await run(process.execPath, [...V8_FLAGS, '-p', '1'])).toMatchObject({ code: 0, stdout: '1\n', stderr: '' });
 });

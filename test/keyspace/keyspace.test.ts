@@ -100,3 +100,19 @@ it.each([
     expect(answers).toEqual(expected);
   },
 );
+
+// Among this many names, about ten pairs share their 32-bit hash.
+it('finds each key of a batch, and no missing one, though some names have the same hash', () => {
+  const keyspace = new Keyspace(new MemoryBudget());
+  const plan = planFilter('win', {});
+  const names = Buffer.from(Uint32Array.from({ length: 600_000 }, (_name, n) => n).buffer);
+  const view = new DataView(names.buffer);
+  for (let at = 0; at < names.length; at += 8) keyspace.create(names.subarray(at, at + 4), plan, 0);
+  const wrong = [];
+  for (let first = 0; first < names.length / 4; first += 64) {
+    const bounds = Int32Array.from({ length: 128 }, (_bound, at) => (first + ((at + 1) >> 1)) * 4);
+    for (const [key, entry] of keyspace.findMany(view, bounds, 64, 0).entries())
+      if (entry?.id !== (key % 2 === 0 ? (first + key) / 2 + 1 : undefined)) wrong.push(first + key);
+  }
+  expect(wrong).toEqual([]);
+});

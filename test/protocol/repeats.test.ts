@@ -15,7 +15,7 @@ function read(chunks: string[], most: number, variation = 'nothing') {
       // What lies beyond the chunk looks like more of it, as in a reused buffer.
       reader.push(Buffer.from(chunk + '\r\n'.repeat(4), 'latin1'), chunk.length);
       while (reader.next(request, FRAME_LIMITS)) {
-        const taken = request.count >= 3 ? reader.takeRepeats(request, most, variation) : 0;
+        const taken = request.count >= 3 && most > 0 ? reader.takeRepeats(request, most, variation) : 0;
         const words = Array.from({ length: request.count }, (_word, index) => request.text(index));
         const head = words.splice(0, words.length - taken - 1);
         const keyOf = (n) =>
@@ -69,6 +69,15 @@ it('reads just what the scanner alone would, however the input is cut or damaged
     }),
     { seed: 7, numRuns: 3000 },
   );
+});
+
+it('tells apart keys whose bytes would be equal as doubles, at every alignment', () => {
+  for (let before = 0; before < 8; before++) {
+    const keys = ['\0', '\x80'].map((sign) => `${'k'.repeat(before)}${'\0'.repeat(7)}${sign}${'k'.repeat(8)}`);
+    const adds = keys.map((key) => frame('WIN.ADD', key, 'x')).join('');
+    for (const variation of ['nothing', 'key'])
+      expect(read([adds], 63, variation).found.requests.map(([, key]) => key)).toEqual(keys);
+  }
 });
 
 it('passes over values that differ only if it may', () => {

@@ -1,7 +1,16 @@
 import { expect, it } from 'vitest';
-import { plainSlotOf, slotOf } from '../../protocol/slots.js';
+import { slotOf, slotOfKey } from '../../protocol/slots.js';
 
-const slot = (key) => slotOf(Buffer.from(key), 0, Buffer.byteLength(key));
+const slot = (key) => slotOfKey(Buffer.from(key));
+
+function bitByBit(key) {
+  let crc = 0;
+  for (const byte of Buffer.from(key)) {
+    crc ^= byte << 8;
+    for (let bit = 0; bit < 8; bit++) crc = ((crc << 1) ^ (crc & 0x8000 ? 0x1021 : 0)) & 0xffff;
+  }
+  return crc % 16_384;
+}
 
 it("gives CRC-16/XMODEM's check value", () => {
   expect(slot('123456789')).toBe(0x31c3);
@@ -25,33 +34,24 @@ it.each(['{}{a}', '{a', 'a}'])('hashes all of %s, which has no tag', (key) => {
 });
 
 it('looks at no byte outside the key', () => {
-  expect(slotOf(Buffer.from('{x}{foo}'), 3, 7)).toBe(slot('{foo'));
+  expect(slotOf(new DataView(Uint8Array.from(Buffer.from('{x}{foo}')).buffer), 3, 7)).toBe(slot('{foo'));
 });
 
 it('agrees with a checksum taken a bit at a time, at every length and wherever the tag lies', () => {
-  const slowly = (text) => {
-    let crc = 0;
-    for (const byte of Buffer.from(text)) {
-      crc ^= byte << 8;
-      for (let bit = 0; bit < 8; bit++) crc = ((crc << 1) ^ (crc & 0x8000 ? 0x1021 : 0)) & 0xffff;
-    }
-    return crc % 16_384;
-  };
   for (let length = 1; length < 20; length++) {
     const text = 'aé-0123456789xyz~zyx'.slice(0, length);
-    expect([text, `${text}{`, `${text}{${text}}x`].map(slot)).toEqual([text, `${text}{`, text].map(slowly));
+    expect([text, `${text}{`, `${text}{${text}}x`].map(slot)).toEqual([text, `${text}{`, text].map(bitByBit));
   }
 });
 
-it('gives the same slot from a view, or -1 for just the keys that have an opening brace', () => {
-  const bytes = Buffer.alloc(13, '{');
-  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+it('takes no other byte for an opening brace, wherever it lies', () => {
   const wrong = [];
-  for (let end = 2; end < bytes.length; end++) {
-    for (let at = 1; at < end; at++) {
+  for (let length = 3; length < 14; length++) {
+    for (let at = 0; at < length - 2; at++) {
       for (let byte = 0; byte < 256; byte++) {
-        bytes.fill('z|\xfb', 1, end, 'latin1')[at] = byte;
-        if (plainSlotOf(view, 1, end) !== (byte === 123 ? -1 : slotOf(bytes, 1, end))) wrong.push([end, at, byte]);
+        const key = Buffer.alloc(length, 'z|\xfb', 'latin1');
+        [key[at], key[length - 1]] = [byte, 125];
+        if (slot(key) !== bitByBit(byte === 123 ? key.subarray(at + 1, -1) : key)) wrong.push([length, at, byte]);
       }
     }
   }

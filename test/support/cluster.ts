@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { slotOf } from '../../protocol/slots.js';
+import * as slots from '../../protocol/slots.js';
 import { startNats } from './nats.js';
 import { Child, EBBD, tempDir, until } from './processes.js';
 import { connect } from './servers.js';
@@ -84,7 +84,7 @@ export function untilBalanced(nodes: TestNode[], groups = 16) {
 }
 
 export function slotOfKey(key: string) {
-  return slotOf(Buffer.from(key), 0, key.length);
+  return slots.slotOfKey(Buffer.from(key));
 }
 
 export function keyInGroup(group: number, groups = 16) {

@@ -3,7 +3,7 @@ import { type FileHandle, mkdtemp, open, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { messageOf, quoted } from '../../../protocol/errors.js';
-import { slotOf } from '../../../protocol/slots.js';
+import { slotOfKey } from '../../../protocol/slots.js';
 import { MAX_CHUNK_BYTES, type ReadAt } from '../../storage/backup/file.js';
 import { FILE_MODE } from '../../storage/local/disk.js';
 import { MarkerSender } from './markers.js';
@@ -23,7 +23,6 @@ const MAX_BYTES_IN_FLIGHT = 4 * 1024 * 1024;
 const MAX_KEYS_NAMED = 5;
 
 const nameOf = (key: Buffer): string => quoted(key.toString('latin1'));
-const slotFor = (key: Buffer): number => slotOf(key, 0, key.length);
 
 export async function restore(file: string, { url, replace = false, timeout }: RestoreFlags): Promise<void> {
   if (url === undefined) throw new Error('give --url, the server or the cluster to restore into');
@@ -83,7 +82,7 @@ async function checkFirst(servers: Servers, pieces: Iterable<Piece>, replace: bo
   let found = 0;
   const keys: Buffer[] = [];
   const look = async (key: Buffer): Promise<void> => {
-    if ((await servers.retrying(() => servers.call(slotFor(key), 'exists', key))) === 0) return;
+    if ((await servers.retrying(() => servers.call(slotOfKey(key), 'exists', key))) === 0) return;
     if (found++ < MAX_KEYS_NAMED) named.push(nameOf(key));
   };
   let hasMarkers = false;
@@ -191,6 +190,6 @@ class Restorer {
   /** Says whether the filter is now there. */
   private async send({ key, chunk }: Piece, isRepeat: boolean): Promise<boolean> {
     const mode = this.replace ? 'replace' : isRepeat ? 'again' : 'new';
-    return (await this.servers.call(slotFor(key), 'backup.load', key, mode, chunk)) === 1;
+    return (await this.servers.call(slotOfKey(key), 'backup.load', key, mode, chunk)) === 1;
   }
 }

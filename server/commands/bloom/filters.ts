@@ -4,7 +4,7 @@ import { map, OK, type Reply, status } from '../../../protocol/reply.js';
 import type { Entry } from '../../keyspace/entry.js';
 import { arityError, keyword } from '../arguments.js';
 import type { Call, Handler, Handlers } from '../context.js';
-import { bytesOfKey } from '../filter-lookup.js';
+import { viewOfKey } from '../filter-lookup.js';
 import { cardinalityOf, createBloom, lookUpBloom } from './lookup.js';
 import { DEFAULT_OPTIONS, parseCapacity, parseErrorRate, parseOptions } from './options.js';
 
@@ -12,7 +12,7 @@ import { DEFAULT_OPTIONS, parseCapacity, parseErrorRate, parseOptions } from './
 const REDISBLOOM_VERSION = 20_612;
 
 function find({ stores: [store], args: [key] }: Call): Entry | null {
-  return lookUpBloom(store, bytesOfKey(key), 0, key.length);
+  return lookUpBloom(store, viewOfKey(key), 0, key.length);
 }
 
 /** A filter here grows as one. Programs compare its items with its capacity, so that grows in RedisBloom's steps. */

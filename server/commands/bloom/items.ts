@@ -34,7 +34,7 @@ function isPlain(entry: Entry, items: number): boolean {
 /** `options` is null for a command that takes none, which --no-auto-create forbids to create a filter. */
 function findOrCreate(call: ItemCall, start: number, end: number, options: BloomOptions | null): Entry {
   const { request, store, services } = call;
-  const entry = lookUpBloom(store, request, start, end);
+  const entry = lookUpBloom(store, request.view, start, end);
   if (entry !== null) return entry;
   if (options?.mayCreate === false) throw new CommandError('not found');
   if (options === null && !services.settings.autoCreate)

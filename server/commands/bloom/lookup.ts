@@ -1,6 +1,5 @@
 /** Finds the filter behind a BF command. That is any WIN or REPLAY filter, whichever command created it. */
 import { FAMILIES } from '../../../protocol/families.js';
-import type { Request } from '../../../protocol/request.js';
 import type { Store } from '../../keyspace/backend.js';
 import type { Entry } from '../../keyspace/entry.js';
 import { FOREVER } from '../../plans.js';
@@ -13,13 +12,8 @@ export function servesBloom({ plan }: Entry): boolean {
 }
 
 /** Gives null if the key is missing, and throws WRONGTYPE if it is anything but a filter that serves BF commands. */
-export function lookUpBloom(
-  store: Store,
-  key: Pick<Request, 'bytes' | 'view'>,
-  start: number,
-  end: number,
-): Entry | null {
-  const entry = findFilter(store, key, start, end);
+export function lookUpBloom(store: Store, view: DataView, start: number, end: number): Entry | null {
+  const entry = findFilter(store, view, start, end);
   if (entry !== null && !servesBloom(entry)) throw wrongType(`a ${entry.plan.family.toUpperCase()} filter`);
   return entry;
 }

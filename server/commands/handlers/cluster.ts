@@ -1,6 +1,6 @@
 import { CommandError } from '../../../protocol/errors.js';
 import { map, OK, verbatim } from '../../../protocol/reply.js';
-import { SLOT_COUNT, slotOf } from '../../../protocol/slots.js';
+import { SLOT_COUNT, slotOfKey } from '../../../protocol/slots.js';
 import type { ClusterMap } from '../../keyspace/backend.js';
 import type { Call, Handler, Handlers } from '../context.js';
 
@@ -20,7 +20,7 @@ export const CLUSTER_HANDLERS: Handlers = {
   readwrite: inCluster(() => OK),
   asking: inCluster(() => OK),
   'cluster|myid': inCluster(({ myId }) => myId),
-  'cluster|keyslot': inCluster((_cluster, { args }) => slotOf(Buffer.from(args[0], 'latin1'), 0, args[0].length)),
+  'cluster|keyslot': inCluster((_cluster, { args }) => slotOfKey(Buffer.from(args[0], 'latin1'))),
 
   'cluster|info': inCluster(({ myId, healthy, nodes }) => {
     const assigned = nodes.flatMap((node) => node.slots).reduce((sum, [first, last]) => sum + last - first + 1, 0);

@@ -11,7 +11,7 @@ import { type Store, WAIT } from '../../keyspace/backend.js';
 import type { Keyspace } from '../../keyspace/keyspace.js';
 import { alteredPlan } from '../../plans.js';
 import { type Call, type Handlers, type Pause, type Services, WAIT_A_MOMENT } from '../context.js';
-import { existing, requireFormat2, reserve, sweepInSlices } from '../filter-lookup.js';
+import { existing, requireFormat2, reserve, sweepInSlices, viewOfKey } from '../filter-lookup.js';
 
 type FamilyHandler = (call: Call, family: FamilyName) => Reply | Generator<Pause, Reply>;
 
@@ -20,7 +20,7 @@ const MAX_ALTER_WAIT_MS = 5000;
 /** The command has paused since it was routed, and its store may have changed hands or stopped taking writes. */
 function requireStillWritable({ backend, clock }: Services, store: Store, keyspace: Keyspace, key: string): void {
   clock.read();
-  const route = backend.growthRefusal ?? backend.route(Buffer.from(key, 'latin1'), 0, key.length, true);
+  const route = backend.growthRefusal ?? backend.route(viewOfKey(key), 0, key.length, true);
   if ((route !== store && !(route === WAIT && store.writable)) || store.keyspace !== keyspace)
     throw new CommandError('the key cannot be written at this moment; nothing was applied', 'TRYAGAIN');
 }

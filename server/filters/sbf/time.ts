@@ -132,6 +132,8 @@ export class TimeSbf extends Filter<DecayingSegment> {
   private logSurvival: number;
   /** The steps before the last ALTER, and the decay that they had. */
   private former = { steps: 0, logSurvival: 0 };
+  /** A step that every segment is known to have reached. */
+  private reachedByAll = -1;
 
   constructor(plan: Plan, origin: Origin, layout: Layout) {
     const { bits, hashes, decay, interval } = plan.options as Record<string, number>;
@@ -167,7 +169,10 @@ export class TimeSbf extends Filter<DecayingSegment> {
   override needsPreparing(now: number): boolean {
     if (this.memory.bytes > QUICK_TO_CLEAR_BYTES) return true;
     this.schedule.advance(now);
-    return this.segments.all.some((segment) => segment.steps !== this.schedule.steps);
+    const { steps } = this.schedule;
+    if (this.reachedByAll !== steps && this.segments.all.every((segment) => segment.steps === steps))
+      this.reachedByAll = steps;
+    return this.reachedByAll !== steps;
   }
 
   prepare(lo: number, hi: number, now: number): boolean {

@@ -1,5 +1,5 @@
 import { CommandError } from '../../../protocol/errors.js';
-import { plainSlotOf, slotOf } from '../../../protocol/slots.js';
+import { slotOf } from '../../../protocol/slots.js';
 import { NEW, OUT_OF_MEMORY, SEEN } from '../../filters/core/filter.js';
 import { SECRET_BYTES } from '../../filters/core/hasher.js';
 import type { MemoryBudget } from '../../filters/core/memory.js';
@@ -34,16 +34,14 @@ export class MarkerName implements Digest {
 
   /** `key` has one character for each byte. */
   static of(key: string): MarkerName {
-    const bytes = Buffer.from(key, 'latin1');
-    return new MarkerName().assign(bytes, viewOf(bytes), 0, bytes.length);
+    return new MarkerName().assign(viewOf(Buffer.from(key, 'latin1')), 0, key.length);
   }
 
-  assign(bytes: Uint8Array, view: DataView, start: number, end: number): this {
+  assign(view: DataView, start: number, end: number): this {
     this.view = view;
     this.start = start;
     this.end = end;
-    const slot = plainSlotOf(view, start, end);
-    this.slot = slot < 0 ? slotOf(bytes, start, end) : slot;
+    this.slot = slotOf(view, start, end);
     this.hashedFor = null;
     return this;
   }

@@ -1,5 +1,4 @@
 import { mix } from '../../filters/core/bits.js';
-import { ARRAY_OVERHEAD, SEGMENT_OVERHEAD } from '../../filters/core/memory.js';
 import { Prefetcher } from '../../filters/core/prefetch.js';
 import { halfFor, type Place } from '../../filters/core/segments.js';
 import { bytesOf, fillFrom, type Holder, NO_VIEW, type Slabs } from '../../filters/core/slabs.js';
@@ -15,18 +14,8 @@ import {
   TAG,
   tagOf,
 } from './entries.js';
+import { blockBytes, NUMBER_BITS, NUMBER_MASK, type SegmentSize } from './sizing.js';
 
-/** A segment gets room for this many times its markers. With the index, a marker then takes 19 to 23 bytes. */
-const GROWTH = 1.15;
-const SPARE_ENTRIES = 4;
-/** Entries are copied at every growth, but the index, which is slower to build, is kept while it is within these loads. */
-const NEW_INDEX_LOAD = 0.46;
-const MAX_INDEX_LOAD = 0.72;
-
-/** A cell of the index has the number of an entry, counted from 1, and some bits of that entry's position. */
-const NUMBER_BITS = 12;
-const NUMBER_MASK = 2 ** NUMBER_BITS - 1;
-export const MAX_CAPACITY = NUMBER_MASK;
 /** Stands for a cell where a search has to read an entry. */
 export const NO_CELL = -1;
 
@@ -74,27 +63,6 @@ export class TableState {
   positionOf(lo: number, hi: number, slot: number): number {
     return mix((Math.imul(lo, this.loFactor) + Math.imul(hi, this.hiFactor) + Math.imul(slot, this.slotFactor)) | 0);
   }
-}
-
-/** The entries that a segment has room for, and the cells of its index, which are an even number. */
-export interface SegmentSize {
-  readonly capacity: number;
-  readonly cells: number;
-}
-
-/** The size for `count` markers. It keeps an index of `oldCells` if that is within its loads. */
-export function sizeFor(count: number, oldCells = 0): SegmentSize {
-  const capacity = Math.min(MAX_CAPACITY, Math.ceil(count * GROWTH) + SPARE_ENTRIES);
-  const cells = 2 * Math.ceil((count + SPARE_ENTRIES) / NEW_INDEX_LOAD / 2);
-  return { capacity, cells: oldCells <= cells && capacity <= oldCells * MAX_INDEX_LOAD ? oldCells : cells };
-}
-
-function blockBytes({ capacity, cells }: SegmentSize): number {
-  return capacity * ENTRY_BYTES + cells * 2;
-}
-
-export function segmentBytes(size: SegmentSize): number {
-  return SEGMENT_OVERHEAD + 2 * ARRAY_OVERHEAD + blockBytes(size);
 }
 
 function checkBitsOf(position: number): number {

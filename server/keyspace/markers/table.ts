@@ -6,15 +6,8 @@ import { keepRead, Prefetcher } from '../../filters/core/prefetch.js';
 import { halfOf, SegmentMap, splitSize } from '../../filters/core/segments.js';
 import { SipHash } from '../../filters/core/siphash.js';
 import { ENTRY_WORDS, MISSING } from './entries.js';
-import {
-  MAX_CAPACITY,
-  MarkerSegment,
-  NO_CELL,
-  type SegmentSize,
-  segmentBytes,
-  sizeFor,
-  TableState,
-} from './segment.js';
+import { MarkerSegment, NO_CELL, TableState } from './segment.js';
+import { MAX_CAPACITY, type SegmentSize, segmentBytes, sizeFor } from './sizing.js';
 
 /** A full segment splits if it has from one to two times this many markers. One that grew just before still fits its index. */
 const SPLIT_MARKERS = 1700;

@@ -93,7 +93,7 @@ export class LocalBackend implements Backend, Store {
     return this.recorder.commit;
   }
 
-  route(_bytes: Uint8Array, _start: number, _end: number, write: boolean): Store | Refusal {
+  route(_view: DataView, _start: number, _end: number, write: boolean): Store | Refusal {
     return this.refuse(write) ?? this;
   }
 
