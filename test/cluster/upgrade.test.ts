@@ -26,7 +26,10 @@ async function releasedCluster(size: number) {
   const sent = { messages: new Set(), snapshots: new Set() };
   for (const topic of ['log', 'snapshot']) {
     nats.connection.subscribe(`ebbd.default.*.${topic}`, {
-      callback: (_error, { data }) => void sent.messages.add(decodeMessage(Buffer.from(data), topic).format),
+      callback(_error, { data }) {
+        // A starting node tests its permissions with an empty message, which is never stored.
+        if (data.length > 0) sent.messages.add(decodeMessage(Buffer.from(data), topic).format);
+      },
     });
   }
   nats.connection.subscribe(`$O.${names.snapshotsBucket}.C.*`, {
