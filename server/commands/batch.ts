@@ -15,8 +15,9 @@ import type { ItemCall } from './context.js';
 export const UNANSWERED = -3;
 export const WRONG_LENGTH = -4;
 
-/** The request is scanned again after each pause, so this slice is longer than the sweeper's. */
-const PREPARE_MS = 3;
+/** A request is scanned again after each pause, so one with more arguments than this gets a longer slice than the sweeper's. */
+const LONG_REQUEST = 4096;
+const LONG_SLICE_MS = 3;
 
 /** Thrown, before any item is applied, by a command that has used up its slice on overdue work. It must be run again. */
 export const NOT_READY = new Error('the command met overdue work');
@@ -78,7 +79,7 @@ export function answerZeros({ request, out }: ItemCall, first: number, write = w
  * it lets other clients in. Each item is prepared only once, so the command runs in the end, and runs in one step.
  */
 export function afterOverdueWork(call: ItemCall, item: number): void {
-  call.slice ??= new TimeSlice(PREPARE_MS);
+  call.slice ??= call.request.count > LONG_REQUEST ? new TimeSlice(LONG_SLICE_MS) : new TimeSlice();
   if (!call.mayPause || !call.slice.over) return;
   call.session.preparedItems = item + 1;
   throw NOT_READY;
