@@ -59,9 +59,22 @@ export function rescued(table: Table): Table {
 
 /** Two tables, split on the keys' top bit, which they then no longer hold. */
 export function halved(table: Table, bucketsFor: (half: number, count: number) => number): [Table, Table] {
-  const { count } = table;
-  makeRoom(count);
-  const lower = table.extract(keys, stamps, 2 ** (table.precision - 1));
+  const count = unpack(table);
+  const middle = 2 ** (table.precision - 1);
+  const scale = 1 / middle;
+  let lower = 0;
+  // A key of the lower half swaps with the first of the upper. A branch on that would often be mispredicted.
+  for (let i = 0; i < count; i++) {
+    const key = keys[i];
+    const stamp = stamps[i];
+    const half = (key * scale) | 0;
+    const to = lower + ((i - lower) & -half);
+    keys[i] = keys[to];
+    stamps[i] = stamps[to];
+    keys[to] = key - half * middle;
+    stamps[to] = stamp;
+    lower += 1 - half;
+  }
   return [
     pack(0, lower, bucketsFor(0, lower), table.precision - 1, table.slabs),
     pack(lower, count, bucketsFor(1, count - lower), table.precision - 1, table.slabs),

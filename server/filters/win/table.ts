@@ -267,30 +267,19 @@ export class Table implements Holder {
     this.addToCount(stamp, -held);
   }
 
-  /**
-   * Writes every entry to `keys` and `stamps`. Keys below `middle` go to the front, and the others to the back, less
-   * `middle`. Gives the number at the front.
-   */
-  extract(keys: Float64Array, stamps: Uint8Array, middle = this.keyRange): number {
-    let front = 0;
-    let back = this.count - 1;
+  /** Writes every entry to `keys` and `stamps`. */
+  extract(keys: Float64Array, stamps: Uint8Array): void {
+    let count = 0;
     for (let bucket = 0; bucket < this.buckets; bucket++) {
       const offset = this.offsetOf(bucket);
       const word = this.view.getInt32(offset, true);
       for (let used = zeroNibbles(word) ^ 0x88888888; used !== 0; used &= used - 1) {
         const slot = lowestBit(used) >>> 2;
         const tag = this.view.getUint8(offset + TAGS + slot);
-        const key = this.keyOf(bucket, tag, this.restLowAt(offset, slot), this.restHighAt(offset, slot));
-        // A branch on the half would often be mispredicted.
-        const half = +(key >= middle);
-        const to = front + ((back - front) & -half);
-        keys[to] = key - half * middle;
-        stamps[to] = (word >>> (slot * 4)) & 15;
-        front += 1 - half;
-        back -= half;
+        keys[count] = this.keyOf(bucket, tag, this.restLowAt(offset, slot), this.restHighAt(offset, slot));
+        stamps[count++] = (word >>> (slot * 4)) & 15;
       }
     }
-    return front;
   }
 
   /** It must still be empty. */
