@@ -70,7 +70,7 @@ function buildStandIn() {
   for (const [name, from, to] of [
     ['dist/server/storage/errors.js', /FORMAT_VERSION = \d+/, 'FORMAT_VERSION = 1'],
     ['dist/server/launch.js', /FORMAT_VERSION = \d+/, 'FORMAT_VERSION = 1'],
-    ['dist/server/cluster/join.bundle.js', /format: FORMAT_VERSION,/, ''],
+    ['dist/server/cluster/join.bundle.js', /format: FORMAT_VERSION, memory/, 'memory'],
   ] as const) {
     const text = readFileSync(join(root, name), 'utf8');
     if (!from.test(text)) throw new Error(`cannot make the stand-in: ${name} has no ${from}`);
