@@ -57,10 +57,11 @@ export function rescued(table: Table): Table {
   return repack(table, count + 1, table.buckets + 1 + (table.buckets >>> 3), table.precision);
 }
 
-/** Two tables, split on the keys' top bit, which they then no longer hold. */
-export function halved(table: Table, bucketsFor: (half: number, count: number) => number): [Table, Table] {
-  const count = unpack(table);
-  const middle = 2 ** (table.precision - 1);
+/**
+ * Moves the unpacked keys below `middle` to the front, takes `middle` from the others, and gives the number at the front.
+ * V8 compiles a long loop while it runs, and would drop that code at every call if other work followed the loop.
+ */
+function partition(count: number, middle: number): number {
   const scale = 1 / middle;
   let lower = 0;
   // A key of the lower half swaps with the first of the upper. A branch on that would often be mispredicted.
@@ -75,6 +76,13 @@ export function halved(table: Table, bucketsFor: (half: number, count: number) =
     stamps[to] = stamp;
     lower += 1 - half;
   }
+  return lower;
+}
+
+/** Two tables, split on the keys' top bit, which they then no longer hold. */
+export function halved(table: Table, bucketsFor: (half: number, count: number) => number): [Table, Table] {
+  const count = unpack(table);
+  const lower = partition(count, 2 ** (table.precision - 1));
   return [
     pack(0, lower, bucketsFor(0, lower), table.precision - 1, table.slabs),
     pack(lower, count, bucketsFor(1, count - lower), table.precision - 1, table.slabs),
