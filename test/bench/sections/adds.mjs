@@ -3,7 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { barChart } from '../support/charts.mjs';
 import { nameOf, openPeers } from '../support/peers.mjs';
-import { race, warmedUp } from '../support/race.mjs';
+import { justStarted, race, warmedUp } from '../support/race.mjs';
 import { atLeast, atMost, bytes, count, ms, note, percent, rate, short, times } from '../support/rows.mjs';
 import { connectTo, LOAD_CORE, pinSelf, startEbbd, tempDir } from '../support/servers.mjs';
 import { BATCH, encodeAdds, encodeMadds, encodeShape, KEY, peerKey, shapesOf } from '../support/shapes.mjs';
@@ -81,8 +81,7 @@ async function shapeRows(contest, family, shape) {
   const rows = await contest.rateRows(name, shape, shape.target && shape.target * TARGET_SHARES[family], batches);
   if (!shape.bytesTarget) return rows;
   // A server that has held filters before may reuse their pages, which would hide the growth.
-  const fresh = await startEbbd();
-  const { memory, resident } = (await race(1, { fresh: () => ({ server: fresh, batches, finish: fresh.stop }) })).fresh;
+  const { memory, resident } = (await race(1, { fresh: justStarted(batches) })).fresh;
   const [used, grown] = [`${name}: \`used_memory\` an id, key and head included`, `${name}: resident growth an id`];
   return [
     ...rows,
@@ -97,6 +96,19 @@ function otherRows(contest, command, oneKey) {
   // With default options, these ids overfill the families of a fixed size, which then report many as seen.
   const options = command.startsWith('WIN') ? {} : { leastNew: 0 };
   return contest.rateRows(many ? `${command} of ${BATCH}` : command, oneKey, OTHER_TARGETS[command], batches, options);
+}
+
+async function coldRows(contest, oneKey, baseline) {
+  const batches = encodeAdds('WIN.ADD', contest.ids);
+  const { ours, before, reference } = await contest.raceWithPeers(oneKey, {
+    ours: justStarted(batches),
+    before: baseline && justStarted(batches, baseline),
+  });
+  const work = 'WIN.ADD, one key, on a server that has just started';
+  const rows = [
+    note(`${work}, against ${contest.peers[0].name}`, `${times(ours.rate / reference.rate)}; ${details(ours)}`),
+  ];
+  return before ? [...rows, note(`${work}, against the baseline`, times(ours.rate / before.rate))] : rows;
 }
 
 async function logRows(contest) {
@@ -167,6 +179,7 @@ export async function measure({ rounds, sized, peers, baseline, redisbloom, runC
   for (const command of Object.keys(OTHER_TARGETS)) {
     await run(command.toLowerCase().replace('.', '-'), () => otherRows(contest, command, shapes[0]));
   }
+  await run('win-cold', () => coldRows(contest, shapes[0], baseline));
   await run('log-cost', () => logRows(contest));
   await run('users', () => userRows(contest, shapes[0]));
   if (redisbloom) await run('redisbloom', () => bloomRows(contest, redisbloom, shapes[0]));

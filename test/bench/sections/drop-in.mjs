@@ -6,7 +6,7 @@ import { Keyspace } from '../../../dist/server/keyspace/keyspace.js';
 import { MarkerName } from '../../../dist/server/keyspace/markers/markers.js';
 import { encode, send } from '../support/generator.mjs';
 import { openPeers, startedAnew } from '../support/peers.mjs';
-import { race, warmedUp } from '../support/race.mjs';
+import { justStarted, race, warmedUp } from '../support/race.mjs';
 import { atLeast, atMost, bytes, count, note, rate, seconds, times } from '../support/rows.mjs';
 import { empty, infoOf, LOAD_CORE, pinSelf, residentBytes, startEbbd } from '../support/servers.mjs';
 import { encodeAdds, encodeMadds, KEY } from '../support/shapes.mjs';
@@ -24,13 +24,14 @@ const SET_LOADS = {
     rest: () => ['1', 'NX', 'EX', String(60 + below(86_340))],
   },
   'set-values': { title: 'SET NX, a different value each', rest: () => [String(below(1e9)), 'NX', 'EX', '600'] },
+  'set-cold': { title: 'SET NX on a server that has just started', isCold: true, rest: () => ['1', 'NX', 'EX', '600'] },
 };
 
-async function setRows(ebbd, { title, hasTarget, rest }, { rounds, ids }) {
+async function setRows(ebbd, { title, hasTarget, isCold, rest }, { rounds, ids }) {
   const batches = encode(ids, () => ['SET', randomUUID(), ...rest()]);
   const [{ name: peer }] = await openPeers([]);
   const { ours, theirs } = await race(rounds, {
-    ours: await warmedUp(ebbd, batches),
+    ours: isCold ? justStarted(batches) : await warmedUp(ebbd, batches),
     theirs: startedAnew('redis-server', batches),
   });
   const [work, ratio, detail] = [

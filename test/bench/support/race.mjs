@@ -1,19 +1,26 @@
 // Compares servers under load. A shared machine's speed can change twofold within a minute, so they take short turns.
 import { openLoad, send } from './generator.mjs';
 import { median, mediansOf } from './rows.mjs';
-import { empty, infoOf } from './servers.mjs';
+import { empty, infoOf, startEbbd } from './servers.mjs';
 
 const TURNS = 10;
-const WARM_UP_SHARE = 0.2;
 
 /**
  * A contender is a function that gives `{ server, batches, options, finish }` for one round, with the server empty. This
- * makes one of a server that lasts, after warming it up.
+ * makes one of a server that lasts. The warm-up is a whole round, since V8 goes on compiling until the first snapshots.
  */
 export async function warmedUp(server, batches, options) {
   const finish = () => empty(server);
-  await send(server, batches.slice(0, Math.ceil(batches.length * WARM_UP_SHARE)), options).finally(finish);
+  await send(server, batches, options).finally(finish);
   return () => ({ server, batches, options, finish });
+}
+
+/** A contender that is a new ebbd in each round, so that its rate includes the compiling of its code. */
+export function justStarted(batches, checkout) {
+  return async () => {
+    const server = await startEbbd([], { checkout });
+    return { server, batches, finish: server.stop };
+  };
 }
 
 /** Gives each contender's figures, as `send` does, with the growth of `used_memory` and of resident memory an id. */
