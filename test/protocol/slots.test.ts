@@ -57,3 +57,20 @@ it('takes no other byte for an opening brace, wherever it lies', () => {
   }
   expect(wrong).toEqual([]);
 });
+
+it('hashes all of a key that has no tag, with any byte in any place, though braces lie around it', () => {
+  const wrong = [];
+  for (let length = 1; length < 13; length++) {
+    const bytes = Buffer.alloc(length + 3, '{');
+    const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+    const key = bytes.subarray(1, 1 + length);
+    bytes[length + 2] = 125;
+    for (let at = 0; at < length; at++) {
+      for (let byte = 0; byte < 256; byte++) {
+        key.fill('z|\xfb', 'latin1')[at] = byte;
+        if (slotOf(view, 1, 1 + length) !== bitByBit(key)) wrong.push([length, at, byte]);
+      }
+    }
+  }
+  expect(wrong).toEqual([]);
+});
