@@ -1,5 +1,5 @@
 // Joins the compiled modules of the server into one. V8 loads and checks an imported name at every use, and folds a name of
-// the same module into the code, so the server is 3 to 8% faster this way.
+// the same module into the code, so the server is 2 to 8% faster this way.
 import { dirname, isAbsolute, join, relative } from 'node:path';
 
 const DIRECTORY = 'dist/server';

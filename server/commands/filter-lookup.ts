@@ -5,7 +5,7 @@ import { DEFAULT_LEASE_MS, FAMILY_NAMES, type FamilyName, LEASE, type Options } 
 import { findMismatch, parseOptions, parseValue, requireMatch, takesValue } from '../../protocol/options.js';
 import type { Request } from '../../protocol/request.js';
 import type { Plan } from '../filters/core/filter.js';
-import { viewOf } from '../filters/core/siphash.js';
+import { viewOfKey } from '../filters/core/siphash.js';
 import type { Store } from '../keyspace/backend.js';
 import type { Entry } from '../keyspace/entry.js';
 import { MISSING } from '../keyspace/markers/entries.js';
@@ -67,11 +67,6 @@ function requireFamily(entry: Entry, family: FamilyName): Entry {
       ? `a ${plan.family.toUpperCase()} filter`
       : 'a filter with so low an error rate that only BF commands can use it',
   );
-}
-
-/** `key` has one character for each byte. */
-export function viewOfKey(key: string): DataView {
-  return viewOf(Buffer.from(key, 'latin1'));
 }
 
 export function isMarker({ keyspace, time }: Store, view: DataView, start: number, end: number): boolean {

@@ -1,5 +1,4 @@
 /** MULTI, DISCARD and EXEC. */
-
 import type { CommandSpec } from '../../protocol/command-spec.js';
 import { CommandError } from '../../protocol/errors.js';
 import { FRAME_LIMITS } from '../../protocol/limits.js';

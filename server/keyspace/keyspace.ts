@@ -7,7 +7,7 @@ import { type DecayControl, type Filter, NEW, OUT_OF_MEMORY, type Plan } from '.
 import { SECRET_BYTES } from '../filters/core/hasher.js';
 import type { ItemList } from '../filters/core/item-list.js';
 import type { MemoryBudget } from '../filters/core/memory.js';
-import { viewOf } from '../filters/core/siphash.js';
+import { viewOf, viewOfKey } from '../filters/core/siphash.js';
 import { TimeSlice } from '../time-slice.js';
 import { Arrivals } from './arrivals.js';
 import type { ChangeLog, Entry, Identity } from './entry.js';
@@ -74,7 +74,7 @@ export class Keyspace {
 
   /** `key` has one character for each byte. */
   find(key: string, now: number): Entry | null {
-    return this.findBytes(viewOf(Buffer.from(key, 'latin1')), 0, key.length, now);
+    return this.findBytes(viewOfKey(key), 0, key.length, now);
   }
 
   /** An expired key counts as missing. Dropping it is left to a write, so that reads change nothing. */

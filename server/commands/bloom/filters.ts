@@ -1,10 +1,10 @@
 /** The BF commands that carry no items. */
 import { CommandError } from '../../../protocol/errors.js';
 import { map, OK, type Reply, status } from '../../../protocol/reply.js';
+import { viewOfKey } from '../../filters/core/siphash.js';
 import type { Entry } from '../../keyspace/entry.js';
 import { arityError, keyword } from '../arguments.js';
 import type { Call, Handler, Handlers } from '../context.js';
-import { viewOfKey } from '../filter-lookup.js';
 import { cardinalityOf, createBloom, lookUpBloom } from './lookup.js';
 import { DEFAULT_OPTIONS, parseCapacity, parseErrorRate, parseOptions } from './options.js';
 

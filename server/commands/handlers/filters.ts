@@ -7,11 +7,12 @@ import { FILTER_COMMANDS } from '../../../protocol/filter-commands.js';
 import { parseOptions } from '../../../protocol/options.js';
 import { double, map, OK, type Reply } from '../../../protocol/reply.js';
 import type { DecayControl } from '../../filters/core/filter.js';
+import { viewOfKey } from '../../filters/core/siphash.js';
 import { type Store, WAIT } from '../../keyspace/backend.js';
 import type { Keyspace } from '../../keyspace/keyspace.js';
 import { alteredPlan } from '../../plans.js';
 import { type Call, type Handlers, type Pause, type Services, WAIT_A_MOMENT } from '../context.js';
-import { existing, requireFormat2, reserve, sweepInSlices, viewOfKey } from '../filter-lookup.js';
+import { existing, requireFormat2, reserve, sweepInSlices } from '../filter-lookup.js';
 
 type FamilyHandler = (call: Call, family: FamilyName) => Reply | Generator<Pause, Reply>;
 

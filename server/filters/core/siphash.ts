@@ -117,3 +117,8 @@ function copyToKernel(view: DataView, start: number, end: number): number {
 export function viewOf(bytes: Uint8Array): DataView {
   return new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 }
+
+/** `key` has one character for each byte. */
+export function viewOfKey(key: string): DataView {
+  return viewOf(Buffer.from(key, 'latin1'));
+}

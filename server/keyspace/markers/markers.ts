@@ -3,7 +3,7 @@ import { slotOf } from '../../../protocol/slots.js';
 import { NEW, OUT_OF_MEMORY, SEEN } from '../../filters/core/filter.js';
 import { SECRET_BYTES } from '../../filters/core/hasher.js';
 import type { MemoryBudget } from '../../filters/core/memory.js';
-import { viewOf } from '../../filters/core/siphash.js';
+import { viewOfKey } from '../../filters/core/siphash.js';
 import { NO_VIEW } from '../../filters/core/slabs.js';
 import { forEachEntry, MISSING } from './entries.js';
 import { type MarkerSegment, NO_CELL } from './segment.js';
@@ -34,7 +34,7 @@ export class MarkerName implements Digest {
 
   /** `key` has one character for each byte. */
   static of(key: string): MarkerName {
-    return new MarkerName().assign(viewOf(Buffer.from(key, 'latin1')), 0, key.length);
+    return new MarkerName().assign(viewOfKey(key), 0, key.length);
   }
 
   assign(view: DataView, start: number, end: number): this {
