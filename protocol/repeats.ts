@@ -64,21 +64,47 @@ export function scanRepeats(request: Request, end: number, most: number, variati
   return at;
 }
 
-/** Reads a whole bulk string whose length starts at `digits`, and puts its start and end in `bounds` at `index`. */
+/** Reads a whole bulk string whose length starts at `digits`, and puts its start and end in `bounds` at the even `index`. */
 function scanBulk(view: DataView, digits: number, end: number, bounds: Int32Array, index: number): boolean {
-  if (digits + 5 > end) return false;
-  let first = digits;
+  if (((digits + 5) | 0) > end) return false;
+  const word = view.getInt32(digits, true);
+  const lead = (word & 255) - ZERO;
+  const second = ((word >>> 8) & 255) - ZERO;
+  if ((lead - 1) >>> 0 > 8) return false;
+  let first = (digits + 3) | 0;
+  let length = lead;
+  // Most lengths have one digit or two, and so lie in one word with their CRLF.
+  if (word >>> 16 === CRLF && second >>> 0 <= 9) {
+    first = (digits + 4) | 0;
+    length = lead * 10 + second;
+  } else if (((word >>> 8) & 0xffff) !== CRLF) {
+    return scanLongBulk(view, digits, end, bounds, index);
+  }
+  return takeBulk(view, first, (first + length) | 0, end, bounds, index);
+}
+
+function scanLongBulk(view: DataView, digits: number, end: number, bounds: Int32Array, index: number): boolean {
+  let at = digits;
   let length = 0;
-  for (; first + 2 < end && first < digits + MAX_LENGTH_DIGITS; first++) {
-    const digit = view.getUint8(first) - ZERO;
+  for (; at + 2 < end && at < digits + MAX_LENGTH_DIGITS; at++) {
+    const digit = view.getUint8(at) - ZERO;
     if (digit >>> 0 > 9) break;
     length = length * 10 + digit;
   }
-  if (length === 0 || view.getUint8(digits) === ZERO || view.getUint16(first, true) !== CRLF) return false;
-  const last = first + 2 + length;
-  if (last + 2 > end || view.getUint16(last, true) !== CRLF) return false;
-  bounds[index] = first + 2;
-  bounds[index + 1] = last;
+  return view.getUint16(at, true) === CRLF && takeBulk(view, at + 2, at + 2 + length, end, bounds, index);
+}
+
+function takeBulk(
+  view: DataView,
+  first: number,
+  last: number,
+  end: number,
+  bounds: Int32Array,
+  index: number,
+): boolean {
+  if (((last + 2) | 0) > end || view.getUint16(last, true) !== CRLF) return false;
+  bounds[index] = first;
+  bounds[index | 1] = last;
   return true;
 }
 

@@ -25,15 +25,17 @@ export class ReplyWriter {
     else this.digitLine(ZERO_REPLY, value);
   }
 
-  /** Writes an integer for each of the first `count` values, if every one is a single digit. Says whether it did. */
-  digits(values: Int32Array, count: number): boolean {
-    if (this.length + count * 4 > this.bytes.length) this.grow(count * 4);
-    const { view, length } = this;
-    for (let index = 0; index < count; index++) {
-      if (values[index] >>> 0 > 9) return false;
-      view.setInt32(length + index * 4, ZERO_REPLY + (values[index] << 8), true);
+  /** Writes an integer for each of the values from `first` up to `end`, if every one is a single digit. Says whether it did. */
+  digits(values: Int32Array, first: number, end: number): boolean {
+    if (this.length + (end - first) * 4 > this.bytes.length) this.grow((end - first) * 4);
+    const { view } = this;
+    let at = this.length;
+    for (let index = first; index < end; index++, at = (at + 4) | 0) {
+      const value = values[index];
+      if (value >>> 0 > 9) return false;
+      view.setInt32(at, ZERO_REPLY | (value << 8), true);
     }
-    this.length = length + count * 4;
+    this.length = at;
     return true;
   }
 

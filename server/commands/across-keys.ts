@@ -1,6 +1,6 @@
 /** Runs pipelined commands of one item each that name different keys, as one batch, so that their cache misses overlap. */
-import type { Filter } from '../filters/core/filter.js';
-import { keepRead, PREFETCH_BATCH } from '../filters/core/prefetch.js';
+import type { Filter, Filters, Plan } from '../filters/core/filter.js';
+import { keepRead, type LocatedBatch, PREFETCH_BATCH } from '../filters/core/prefetch.js';
 import type { Entry } from '../keyspace/entry.js';
 import { type AnswerWriter, afterOverdueWork, UNANSWERED, WRONG_LENGTH, writeInteger, writeRefusal } from './batch.js';
 import type { ItemCall } from './context.js';
@@ -31,9 +31,16 @@ export function answerAcrossKeys(call: ItemCall, first: number, operation: Keyed
   const count = request.repeats + 1;
   const entries = store.keyspace.findMany(request.view, request.keys, count, now);
   if (call.session.user?.hasAllKeys === false) forgetForbiddenKeys(call, call.session.user, entries);
-  hashAccepted(call, first, operation, entries);
-  prepareObjects(call, entries, now);
+  const filters = hashAccepted(call, first, operation, entries);
+  const located = prepareObjects(call, filters, now);
+  const items = { count, digests, answers };
   for (let item = 0; item < count; item++) {
+    if (located !== null && operation.adds && filters[item] !== null) {
+      const stop = store.keyspace.addAcrossWhilePlain(entries, located, items, item, now);
+      if (stop > item) writeAnswers(call, operation, item, stop);
+      item = stop;
+      if (item === count) break;
+    }
     const entry = entries[item];
     if (entry === null) {
       answerAlone(call, first, item, operation);
@@ -50,6 +57,8 @@ export function answerAcrossKeys(call: ItemCall, first: number, operation: Keyed
 export class FamilyOperation implements KeyedOperation {
   readonly adds: boolean;
   readonly write = writeInteger;
+  /** Filters with the same options share their plan. */
+  private acceptedPlan: Plan | null = null;
 
   constructor(
     private readonly call: ItemCall,
@@ -60,9 +69,12 @@ export class FamilyOperation implements KeyedOperation {
   }
 
   accepts({ plan, object: filter }: Entry): boolean {
+    if (plan === this.acceptedPlan) return true;
     const { call, creation } = this;
     if (!isOfFamily(plan, call.family) || (filter !== null && filter.itemLength >= 0)) return false;
-    return creation === null || confirms(creation, plan);
+    if (creation !== null && !confirms(creation, plan)) return false;
+    this.acceptedPlan = plan;
+    return true;
   }
 
   answerAlone(index: number, start: number, end: number): void {
@@ -93,46 +105,60 @@ function forgetForbiddenKeys({ request }: ItemCall, user: User, entries: (Entry 
 }
 
 function hash({ request }: ItemCall, { hasher }: Entry, index: number, item: number): void {
-  hasher.hash(request.view, request.start(index), request.end(index));
-  digests[item * 2] = hasher.lo;
-  digests[item * 2 + 1] = hasher.hi;
+  const { view, offsets } = request;
+  hasher.hash(view, offsets[index << 1], offsets[(index << 1) | 1]);
+  digests[item << 1] = hasher.lo;
+  digests[(item << 1) | 1] = hasher.hi;
 }
 
 /** Hashes each item whose filter exists and accepts the command. The other entries become null. */
-function hashAccepted(call: ItemCall, first: number, operation: KeyedOperation, entries: (Entry | null)[]): void {
+function hashAccepted(call: ItemCall, first: number, operation: KeyedOperation, entries: (Entry | null)[]): Filters {
+  const count = entries.length;
+  const filters = new Array<Filter | null>(count);
   let read = 0;
   // This loop is so short that the processor can wait for the objects of several keys at once.
-  for (let item = 0; item < entries.length; item++) read ^= entries[item]?.object?.hasher.lo ?? 0;
+  for (let item = 0; item < count; item++) read ^= entries[item]?.object?.hasher.lo ?? 0;
   keepRead(read);
-  for (let item = 0; item < entries.length; item++) {
+  for (let item = 0; item < count; item++) {
     const entry = entries[item];
-    if (entry !== null && operation.accepts(entry)) hash(call, entry, first + item, item);
-    else entries[item] = null;
+    if (entry !== null && operation.accepts(entry)) {
+      hash(call, entry, first + item, item);
+      filters[item] = entry.object;
+    } else {
+      entries[item] = null;
+      filters[item] = null;
+    }
   }
+  return filters;
 }
 
 /** Fetches what the filters that are not lists will need, and does their overdue work. */
-function prepareObjects(call: ItemCall, entries: readonly (Entry | null)[], now: number): void {
-  const filters = new Array<Filter | null>(entries.length);
-  let some: Filter | null = null;
-  for (let item = 0; item < entries.length; item++) {
-    filters[item] = entries[item]?.object ?? null;
-    some ??= filters[item];
-  }
-  if (some === null) return;
-  some.prefetchAcross?.(filters, digests, filters.length);
-  for (let item = call.session.preparedItems; item < filters.length; item++) {
+function prepareObjects(call: ItemCall, filters: Filters, now: number): LocatedBatch | null {
+  const some = filters.find((filter) => filter !== null);
+  if (!some) return null;
+  some.prefetchAcross?.(filters, digests);
+  const located = some.locateAcross?.(filters, digests, now) ?? null;
+  for (let item = call.session.preparedItems; item < filters.length && !located?.isPrepared; item++) {
     const filter = filters[item];
     if (filter?.needsPreparing(now) && filter.prepare(digests[item * 2], digests[item * 2 + 1], now))
       afterOverdueWork(call, item);
+  }
+  return located;
+}
+
+function writeAnswers({ out, wrapsAnswers }: ItemCall, { write }: KeyedOperation, first: number, end: number): void {
+  if (write === writeInteger && !wrapsAnswers && out.digits(answers, first, end)) return;
+  for (let item = first; item < end; item++) {
+    if (wrapsAnswers) out.array(1);
+    write(out, answers[item]);
   }
 }
 
 function apply({ store, services }: ItemCall, entry: Entry, item: number, adds: boolean, now: number): number {
   try {
-    if (!adds) return entry.check(digests[item * 2], digests[item * 2 + 1], now);
-    store.keyspace.addAll(entry, digests, item, item + 1, answers, now);
-    return answers[item];
+    const lo = digests[item * 2];
+    const hi = digests[item * 2 + 1];
+    return adds ? store.keyspace.add(entry, lo, hi, now) : entry.check(lo, hi, now);
   } catch (error) {
     // The earlier commands have run, so their replies must still reach the client.
     services.log.error({ err: error }, 'an item failed unexpectedly');

@@ -6,8 +6,8 @@ import type { ReplyWriter } from '../../protocol/reply-writer.js';
 import type { Request } from '../../protocol/request.js';
 import { type Filter, FULL, OUT_OF_MEMORY } from '../filters/core/filter.js';
 import type { Hasher } from '../filters/core/hasher.js';
-import { PREFETCH_BATCH } from '../filters/core/prefetch.js';
-import type { Entry } from '../keyspace/entry.js';
+import { type LocatedBatch, PREFETCH_BATCH } from '../filters/core/prefetch.js';
+import type { Entry, Items } from '../keyspace/entry.js';
 import { TimeSlice } from '../time-slice.js';
 import type { ItemCall } from './context.js';
 
@@ -23,13 +23,13 @@ const LONG_SLICE_MS = 3;
 export const NOT_READY = new Error('the command met overdue work');
 
 /** A run of a request's items. It holds no string or object for an item, so an item costs no allocation. */
-export class ItemBatch {
+export class ItemBatch implements Items {
   count = 0;
-  /** Whether any item has been refused already, and so is not UNANSWERED. */
-  hasRefusals = false;
-  /** The low and then the high half of each item's digest. */
-  readonly digests = new Int32Array(PREFETCH_BATCH * 2);
+  /** It has room for a whole request, whose digests are moved to the front a batch at a time. */
+  readonly digests = new Int32Array(MAX_ITEMS * 2);
   readonly answers = new Int32Array(PREFETCH_BATCH);
+  /** Given by a filter that can locate items. Such a filter takes items of any length. */
+  located: LocatedBatch | null = null;
 }
 
 /** Gives an answer to each item of the batch that is UNANSWERED. */
@@ -40,18 +40,19 @@ export type AnswerWriter = (out: ReplyWriter, answer: number) => void;
 
 export const writeInteger: AnswerWriter = (out, answer) => out.integer(answer);
 
-/** One of each is enough, since a command is finished with before the next begins. */
+/** One is enough, since a command is finished with before the next begins. */
 const batch = new ItemBatch();
-const allDigests = new Int32Array(MAX_ITEMS * 2);
+const { digests, answers } = batch;
 
 /** Writes one reply for each of the request's arguments from `first` on, of which there are at most MAX_ITEMS. */
 export function answerItems(call: ItemCall, first: number, entry: Entry, apply: Operation, write = writeInteger): void {
   const { request, services } = call;
   const items = request.count - first;
-  hashAndPrepare(call, first, entry);
+  const located = hashAndLocate(call, first, entry);
+  if (located === null) hashAndPrepare(call, first, entry);
   let failed = false;
   for (let next = 0; next < items; next += batch.count) {
-    fillBatch(call, first, next, entry.asObject);
+    fillBatch(call, first, next, entry.asObject, located);
     try {
       if (!failed) apply(batch);
     } catch (error) {
@@ -59,7 +60,7 @@ export function answerItems(call: ItemCall, first: number, entry: Entry, apply: 
       services.log.error({ err: error }, 'an item failed unexpectedly');
       failed = true;
     }
-    if (write === writeInteger && !call.wrapsAnswers && call.out.digits(batch.answers, batch.count)) continue;
+    if (write === writeInteger && !call.wrapsAnswers && call.out.digits(answers, 0, batch.count)) continue;
     for (let item = 0; item < batch.count; item++) {
       const answer = batch.answers[item];
       if (call.wrapsAnswers) call.out.array(1);
@@ -85,6 +86,16 @@ export function afterOverdueWork(call: ItemCall, item: number): void {
   throw NOT_READY;
 }
 
+/** The short way for a request of one batch. Gives null if its items have to be prepared. */
+function hashAndLocate({ request, store }: ItemCall, first: number, entry: Entry): LocatedBatch | null {
+  const filter = entry.asObject;
+  const items = request.count - first;
+  if (filter?.locate === undefined || items === 1 || items > PREFETCH_BATCH) return null;
+  hashItems(request, first, 0, items, filter.hasher);
+  const located = filter.locate(digests, items, store.time.now);
+  return located.isPrepared ? located : null;
+}
+
 function hashAndPrepare(call: ItemCall, first: number, entry: Entry): void {
   const { hasher } = entry;
   const filter = entry.asObject;
@@ -97,34 +108,38 @@ function hashAndPrepare(call: ItemCall, first: number, entry: Entry): void {
     const end = Math.min(items, next + PREFETCH_BATCH);
     hashItems(call.request, first, next, end, hasher);
     for (let item = next; prepares && item < end; item++)
-      if (filter.prepare(allDigests[item * 2], allDigests[item * 2 + 1], now)) afterOverdueWork(call, item);
+      if (filter.prepare(digests[item * 2], digests[item * 2 + 1], now)) afterOverdueWork(call, item);
   }
   hashItems(call.request, first, 0, prepared, hasher);
 }
 
 function hashItems({ view, offsets }: Request, first: number, start: number, end: number, hasher: Hasher): void {
   for (let item = start; item < end; item++) {
-    hasher.hash(view, offsets[(first + item) * 2], offsets[(first + item) * 2 + 1]);
-    allDigests[item * 2] = hasher.lo;
-    allDigests[item * 2 + 1] = hasher.hi;
+    hasher.hash(view, offsets[(first + item) << 1], offsets[((first + item) << 1) | 1]);
+    digests[item << 1] = hasher.lo;
+    digests[(item << 1) | 1] = hasher.hi;
   }
 }
 
-function fillBatch({ request }: ItemCall, first: number, next: number, filter: Filter | null): void {
-  const { digests, answers } = batch;
+function fillBatch(
+  call: ItemCall,
+  first: number,
+  next: number,
+  filter: Filter | null,
+  located: LocatedBatch | null,
+): void {
+  const { request } = call;
   const count = Math.min(request.count - first - next, PREFETCH_BATCH);
   const itemLength = filter?.itemLength ?? -1;
+  if (next > 0) digests.copyWithin(0, next * 2, (next + count) * 2);
   batch.count = count;
-  batch.hasRefusals = false;
-  for (let item = 0, index = first + next; item < count; item++, index++) {
-    digests[item * 2] = allDigests[(next + item) * 2];
-    digests[item * 2 + 1] = allDigests[(next + item) * 2 + 1];
-    answers[item] = UNANSWERED;
-    if (itemLength < 0 || request.end(index) - request.start(index) === itemLength) continue;
-    answers[item] = WRONG_LENGTH;
-    batch.hasRefusals = true;
-  }
-  if (count > 1) filter?.prefetch(digests, count);
+  batch.located = located;
+  for (let item = 0; item < count; item++) answers[item] = UNANSWERED;
+  for (let item = 0, index = first + next; itemLength >= 0 && item < count; item++, index++)
+    if (request.end(index) - request.start(index) !== itemLength) answers[item] = WRONG_LENGTH;
+  if (located !== null || filter === null || count === 1) return;
+  if (filter.locate === undefined) filter.prefetch(digests, count);
+  else batch.located = filter.locate(digests, count, call.store.time.now);
 }
 
 /** Writes the error for the item in argument `index`. */

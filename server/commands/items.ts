@@ -12,10 +12,13 @@ export const FIRST_ITEM = 2;
 export function addEach(call: ItemCall, first: number, entry: Entry, write?: AnswerWriter): void {
   const { keyspace, time } = call.store;
   const { now } = time;
-  const apply: Operation = ({ count, digests, answers, hasRefusals }) => {
-    if (!hasRefusals) keyspace.addAll(entry, digests, 0, count, answers, now);
-    for (let item = 0; hasRefusals && item < count; item++)
-      if (answers[item] === UNANSWERED) keyspace.addAll(entry, digests, item, item + 1, answers, now);
+  const apply: Operation = (batch) => {
+    const { count, digests, answers, located } = batch;
+    for (let item = 0; item < count; item++) {
+      if (located !== null) item = keyspace.addWhilePlain(entry, located, batch, item, now);
+      if (item < count && answers[item] === UNANSWERED)
+        answers[item] = keyspace.add(entry, digests[item * 2], digests[item * 2 + 1], now);
+    }
   };
   answerItems(call, first, entry, apply, write);
 }

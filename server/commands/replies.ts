@@ -15,7 +15,7 @@ const MAX_IDLE_BYTES = 16 * 1024;
 
 /** One connection's unsent replies, and the commits that they wait for. */
 export class ReplyQueue extends ReplyWriter {
-  private spans: Span[] = [];
+  private readonly spans: Span[] = [];
 
   /** Makes the replies written since `start`, of which there are `replies`, wait for `commit`. */
   hold(start: number, commit: Commit, replies = 1): void {
@@ -34,17 +34,19 @@ export class ReplyQueue extends ReplyWriter {
 
   /**
    * Hands `send` the replies that are free to go, and gives the commit that the rest wait for.
-   * `send` answers whether it has finished with the bytes.
+   * `send` takes the first `length` bytes, and answers whether it has finished with them.
    */
-  release(send: (bytes: Buffer) => boolean): Commit | null {
+  release(send: (bytes: Buffer, length: number) => boolean): Commit | null {
     const { spans } = this;
     let settled = 0;
     while (settled < spans.length && spans[settled].commit.settled) settled++;
     const end = settled < spans.length ? spans[settled].start : this.length;
     if (end > 0) {
-      const finished = send(this.withFailures(settled, end));
-      this.spans = spans.slice(settled);
-      for (const span of this.spans) {
+      const failed = this.withFailures(settled, end);
+      const finished = failed === null ? send(this.bytes, end) : send(failed, failed.length);
+      if (settled < spans.length) spans.splice(0, settled);
+      else while (spans.length > 0) spans.pop();
+      for (const span of spans) {
         span.start -= end;
         span.end -= end;
       }
@@ -56,8 +58,8 @@ export class ReplyQueue extends ReplyWriter {
     return this.spans.length > 0 ? this.spans[0].commit : null;
   }
 
-  /** The bytes up to `end`, with an error in place of each reply whose commit failed. */
-  private withFailures(spanCount: number, end: number): Buffer {
+  /** The bytes up to `end`, with an error in place of each reply whose commit failed; or null if none did. */
+  private withFailures(spanCount: number, end: number): Buffer | null {
     let parts: Buffer[] | null = null;
     let at = 0;
     for (let i = 0; i < spanCount; i++) {
@@ -70,7 +72,6 @@ export class ReplyQueue extends ReplyWriter {
       );
       at = this.spans[i].end;
     }
-    const rest = this.bytes.subarray(at, end);
-    return parts ? Buffer.concat([...parts, rest]) : rest;
+    return parts && Buffer.concat([...parts, this.bytes.subarray(at, end)]);
   }
 }

@@ -137,6 +137,17 @@ export class Entry implements Identity {
   }
 }
 
+/** By item of a batch: the entry of its key, or null. */
+export type Entries = readonly (Entry | null)[];
+
+/** The items of a batch. */
+export interface Items {
+  readonly count: number;
+  /** The low and then the high half of each item's digest. */
+  readonly digests: Int32Array;
+  readonly answers: Int32Array;
+}
+
 /** Some of the parts of a filter that is being restored. */
 export interface Delivery {
   /** The number that tells this restore from others in the keyspace. */
@@ -162,8 +173,9 @@ export interface ChangeLog extends MarkerLog {
   expirySet(entry: Entry, now: number): void;
   controlled(entry: Entry, action: DecayControl, now: number): void;
   added(entry: Entry, answer: number, lo: number, hi: number, now: number): void;
-  /** As `added` with the answer NEW, for the items of a batch from `first` up to `end`. */
-  addedNew(entry: Entry, digests: Int32Array, first: number, end: number, now: number): void;
+  /** As `added`, for the items of a batch from `first` up to `end`. */
+  addedRun(entry: Entry, items: Items, first: number, end: number, now: number): void;
+  addedAcross(entries: Entries, items: Items, first: number, end: number, now: number): void;
   removed(entry: Entry, lo: number, hi: number, now: number): void;
   evicted(entry: Entry, lo: number, hi: number, now: number): void;
   /** `lease` is given for a claim that begins or is renewed. */

@@ -104,12 +104,15 @@ export class Heads extends Blocks {
     const page = this.pageOf(slot);
     const at = this.offsetOf(slot);
     if (page.getInt32(at + KEY_LENGTH, true) !== end - start) return false;
-    const shift = at + KEY - start;
-    let next = start;
-    for (; next + 4 <= end; next += 4)
-      if (view.getInt32(next, true) !== page.getInt32(next + shift, true)) return false;
-    for (; next < end; next++) if (view.getUint8(next) !== page.getUint8(next + shift)) return false;
-    return true;
+    const shift = (at + KEY - start) | 0;
+    const last = (end - 4) | 0;
+    if (last < start) {
+      for (let next = start; next < end; next++) if (view.getUint8(next) !== page.getUint8(next + shift)) return false;
+      return true;
+    }
+    for (let next = start; next < last; next = (next + 4) | 0)
+      if (view.getInt32(next, true) !== page.getInt32((next + shift) | 0, true)) return false;
+    return view.getInt32(last, true) === page.getInt32((last + shift) | 0, true);
   }
 
   /** Fetches the heads in these slots, and then the items of those that are lists. A negative slot is passed over. */

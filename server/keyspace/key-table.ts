@@ -9,6 +9,7 @@ import { SipHash, viewOf } from '../filters/core/siphash.js';
 import { Entry, type EntryOwner, INDEX_BYTES, OBJECT_KEY_BYTES } from './entry.js';
 import { Heads, headBytes, MAX_COUNTER, NO_ROOM, roomFor } from './heads.js';
 import { ExpiryQueue, IdIndex, NameIndex, NO_SLOT } from './indexes.js';
+import { hintFor, MAX_HINTED_KEYS, slotHints } from './slot-hints.js';
 
 /** Plans are not charged for, so with more different ones than this, a filter is an object. */
 const MAX_LIST_PLANS = 4096;
@@ -79,23 +80,11 @@ export class KeyTable implements EntryOwner {
     return this.entryIn(this.names.find(this.hashOf(view, start, end), view, start, end));
   }
 
-  /** Finds several keys, each given in `bounds` by its start and its end. Each step is taken for all, so that their cache misses overlap. */
+  /** Finds several keys, each given in `bounds` by its start and its end. */
   findMany(view: DataView, bounds: Int32Array, count: number): (Entry | null)[] {
-    const { names, heads } = this;
-    let read = 0;
-    for (let key = 0; key < count; key++) hashes[key] = this.hashOf(view, bounds[key * 2], bounds[key * 2 + 1]);
-    for (let key = 0; key < count; key++) read ^= names.touch(hashes[key]);
-    for (let key = 0; key < count; key++) guesses[key] = names.guess(hashes[key]);
-    keepRead(read);
-    heads.prefetch(guesses, count);
     const found = new Array<Entry | null>(count);
-    for (let key = 0; key < count; key++) {
-      const guess = guesses[key];
-      const start = bounds[key * 2];
-      const end = bounds[key * 2 + 1];
-      const isRight = guess === NO_SLOT || heads.keyEquals(guess, view, start, end);
-      found[key] = this.entryIn(isRight ? guess : names.find(hashes[key], view, start, end));
-    }
+    if (this.ids.size <= MAX_HINTED_KEYS) this.findByHints(view, bounds, count, found);
+    else this.findInSteps(view, bounds, count, found);
     return found;
   }
 
@@ -220,6 +209,41 @@ export class KeyTable implements EntryOwner {
     const entry = values.pop();
     if (entry) this.closeObject(entry, values.length);
     return entry !== undefined;
+  }
+
+  /** The heads of so few keys stay in the processor's cache, so hashing a name would be most of the work. */
+  private findByHints(view: DataView, bounds: Int32Array, count: number, found: (Entry | null)[]): void {
+    const { heads } = this;
+    for (let key = 0; key < count; key++) hashes[key] = hintFor(view, bounds[key << 1], bounds[(key << 1) | 1]);
+    for (let key = 0; key < count; key++) guesses[key] = slotHints[hashes[key]];
+    for (let key = 0; key < count; key++) {
+      const start = bounds[key << 1];
+      const end = bounds[(key << 1) | 1];
+      let slot = guesses[key];
+      if (!heads.has(slot) || !heads.keyEquals(slot, view, start, end)) {
+        slot = this.names.find(this.hashOf(view, start, end), view, start, end);
+        if (slot !== NO_SLOT) slotHints[hashes[key]] = slot;
+      }
+      found[key] = this.entryIn(slot);
+    }
+  }
+
+  /** Each step is taken for all the keys, so that their cache misses overlap. */
+  private findInSteps(view: DataView, bounds: Int32Array, count: number, found: (Entry | null)[]): void {
+    const { names, heads } = this;
+    let read = 0;
+    for (let key = 0; key < count; key++) hashes[key] = this.hashOf(view, bounds[key * 2], bounds[key * 2 + 1]);
+    for (let key = 0; key < count; key++) read ^= names.touch(hashes[key]);
+    for (let key = 0; key < count; key++) guesses[key] = names.guess(hashes[key]);
+    keepRead(read);
+    heads.prefetch(guesses, count);
+    for (let key = 0; key < count; key++) {
+      const guess = guesses[key];
+      const start = bounds[key * 2];
+      const end = bounds[key * 2 + 1];
+      const isRight = guess === NO_SLOT || heads.keyEquals(guess, view, start, end);
+      found[key] = this.entryIn(isRight ? guess : names.find(hashes[key], view, start, end));
+    }
   }
 
   private hashOf(view: DataView, start: number, end: number): number {

@@ -7,10 +7,11 @@ import { type DecayControl, type Filter, NEW, OUT_OF_MEMORY, type Plan } from '.
 import { SECRET_BYTES } from '../filters/core/hasher.js';
 import type { ItemList } from '../filters/core/item-list.js';
 import type { MemoryBudget } from '../filters/core/memory.js';
+import type { LocatedBatch } from '../filters/core/prefetch.js';
 import { viewOf, viewOfKey } from '../filters/core/siphash.js';
 import { TimeSlice } from '../time-slice.js';
 import { Arrivals } from './arrivals.js';
-import type { ChangeLog, Entry, Identity } from './entry.js';
+import type { ChangeLog, Entries, Entry, Identity, Items } from './entry.js';
 import { type Heads, NO_ROOM } from './heads.js';
 import { KeyTable } from './key-table.js';
 import { Markers } from './markers/markers.js';
@@ -140,15 +141,18 @@ export class Keyspace {
     return answer;
   }
 
-  /** Does `add` for the items of a batch from `first` up to `end`, and puts each answer in `answers`. */
-  addAll(entry: Entry, digests: Int32Array, first: number, end: number, answers: Int32Array, now: number): void {
-    const addsRuns = entry.object?.addWhileNew !== undefined;
-    for (let item = first; item < end; item++) {
-      const stop = addsRuns ? (entry.object?.addWhileNew?.(digests, item, end, now) ?? item) : item;
-      if (stop > item) this.changes?.addedNew(entry, digests, item, stop, now);
-      for (; item < stop; item++) answers[item] = NEW;
-      if (item < end) answers[item] = this.add(entry, digests[item * 2], digests[item * 2 + 1], now);
-    }
+  /** Does `LocatedBatch.addWhilePlain` for a batch of one key. */
+  addWhilePlain(entry: Entry, located: LocatedBatch, items: Items, first: number, now: number): number {
+    const stop = located.addWhilePlain(first, items.count, items.answers);
+    if (stop > first) this.changes?.addedRun(entry, items, first, stop, now);
+    return stop;
+  }
+
+  /** The same for a batch in which each item has its own key. */
+  addAcrossWhilePlain(entries: Entries, located: LocatedBatch, items: Items, first: number, now: number): number {
+    const stop = located.addWhilePlain(first, items.count, items.answers);
+    if (stop > first) this.changes?.addedAcross(entries, items, first, stop, now);
+    return stop;
   }
 
   /** Repeats an add that the journal holds at `position`. The budget must be waived. */

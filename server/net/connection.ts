@@ -12,7 +12,7 @@ import { type Peer, Session } from '../commands/session.js';
 import type { Commit, CommitWaiter } from '../keyspace/commit.js';
 import { formatAddress } from './address.js';
 import type { Runnable, Scheduler } from './scheduler.js';
-import { writeTo } from './socket-io.js';
+import { descriptorOf, writeTo } from './socket-io.js';
 import { QUIET_CHECKS, readsFarewell, refuseUnlessQuit, resendsByItself } from './stopping.js';
 
 /** What all the connections of one listener share. */
@@ -70,6 +70,7 @@ export class Connection implements Peer, Runnable, CommitWaiter {
   inputBytes = 0;
   outputBytes = 0;
   private readonly reader = new RequestReader();
+  private readonly descriptor: number;
   private state: State = 'idle';
   private closing: CloseCause | null = null;
   private sentBytes = 0;
@@ -83,6 +84,7 @@ export class Connection implements Peer, Runnable, CommitWaiter {
     private readonly socket: Socket,
     private readonly context: ConnectionContext,
   ) {
+    this.descriptor = descriptorOf(socket);
     this.host = socket.remoteAddress ?? '';
     this.address = formatAddress(this.host, socket.remotePort ?? 0);
     this.localAddress = formatAddress(socket.localAddress ?? '', socket.localPort ?? 0);
@@ -280,10 +282,10 @@ export class Connection implements Peer, Runnable, CommitWaiter {
     if (growth > 0) context.onInputGrown();
   }
 
-  private readonly send = (bytes: Buffer): boolean => {
-    this.context.services.stats.outputBytes += bytes.length;
-    this.sentBytes += bytes.length;
-    writeTo(this.socket, bytes);
+  private readonly send = (bytes: Buffer, length: number): boolean => {
+    this.context.services.stats.outputBytes += length;
+    this.sentBytes += length;
+    writeTo(this.socket, this.descriptor, bytes, length);
     return this.socket.writableLength === 0;
   };
 

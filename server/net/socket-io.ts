@@ -41,17 +41,22 @@ export function startReading(socket: Socket, receive: ChunkHandler): void {
   socket.resume();
 }
 
+/** Gives a plain socket's descriptor, or -1. It is undocumented, and good only until the socket is destroyed. */
+export function descriptorOf(socket: Socket): number {
+  return 'encrypted' in socket ? -1 : ((socket as { _handle?: { fd?: number } | null })._handle?.fd ?? -1);
+}
+
 /**
- * Writes straight to a plain socket's descriptor if nothing is queued before, which costs much less than a stream's
- * write. The descriptor is undocumented. The stream takes whatever is left, and so reports any error.
+ * Writes the first `length` bytes straight to the descriptor if nothing is queued before, which costs much less than a
+ * stream's write. The stream takes whatever is left, and so reports any error.
  */
-export function writeTo(socket: Socket, bytes: Buffer): void {
-  const fd = (socket as { _handle?: { fd?: number } | null })._handle?.fd ?? -1;
+export function writeTo(socket: Socket, descriptor: number, bytes: Buffer, length: number): void {
   let written = 0;
   try {
-    if (fd >= 0 && socket.writableLength === 0 && !('encrypted' in socket)) written = writeSync(fd, bytes);
+    if (descriptor >= 0 && !socket.destroyed && socket.writableLength === 0)
+      written = writeSync(descriptor, bytes, 0, length);
   } catch {
     // The kernel's buffer is full, or the connection has failed.
   }
-  if (written < bytes.length) socket.write(written === 0 ? bytes : bytes.subarray(written));
+  if (written < length) socket.write(bytes.subarray(written, length));
 }

@@ -4,9 +4,27 @@ import type { State } from '../filters/core/state.js';
 
 const INITIAL_BYTES = 256;
 const MIN_FILLED_BYTES = 256;
-const MAX_VARINT_BYTES = 8;
+export const MAX_VARINT_BYTES = 8;
 /** No state has nearly this many numbers or arrays. */
 const MAX_LIST_LENGTH = 4096;
+
+/** Writes a whole number from 0 to 2^53 - 1, seven bits to a byte, and gives its end. It needs room for MAX_VARINT_BYTES. */
+export function putVarint(view: DataView, start: number, value: number): number {
+  if (value < 2 ** 14) {
+    // Many keys have ids on both sides of 128, so a branch on that would often be mispredicted.
+    const isLong = (127 - value) >>> 31;
+    view.setUint16(start, (value & 127) | (isLong << 7) | ((value >>> 7) << 8), true);
+    return (start + 1 + isLong) | 0;
+  }
+  let at = start;
+  let rest = value;
+  for (; rest > 0x7fffffff; rest = Math.floor(rest / 128)) view.setUint8(at++, 128 | (rest % 128));
+  // Most numbers are small, and integer arithmetic is much quicker.
+  let small = rest | 0;
+  for (; small >= 128; small >>>= 7) view.setUint8(at++, 128 | (small & 127));
+  view.setUint8(at, small);
+  return at + 1;
+}
 
 /** A buffer that grows as it is written. */
 export class ByteWriter {
@@ -36,17 +54,9 @@ export class ByteWriter {
     this.bytes[at] = value;
   }
 
-  /** A whole number from 0 to 2^53 - 1, seven bits to a byte. */
   varint(value: number): void {
-    let at = this.take(MAX_VARINT_BYTES);
-    const { bytes } = this;
-    let rest = value;
-    for (; rest > 0x7fffffff; rest = Math.floor(rest / 128)) bytes[at++] = 128 | (rest % 128);
-    // Most numbers are small, and integer arithmetic is much quicker.
-    let small = rest | 0;
-    for (; small >= 128; small >>>= 7) bytes[at++] = 128 | (small & 127);
-    bytes[at] = small;
-    this.length = at + 1;
+    const at = this.take(MAX_VARINT_BYTES);
+    this.length = putVarint(this.view, at, value);
   }
 
   double(value: number): void {

@@ -1,10 +1,10 @@
 import { CLAIMED } from '../filters/claims/claiming-filter.js';
 import type { Lease } from '../filters/claims/table.js';
-import { DECAY_CONTROLS, type DecayControl, NEW } from '../filters/core/filter.js';
-import type { ChangeLog, Delivery, Entry, Identity } from '../keyspace/entry.js';
+import { DECAY_CONTROLS, type DecayControl } from '../filters/core/filter.js';
+import type { ChangeLog, Delivery, Entries, Entry, Identity, Items } from '../keyspace/entry.js';
 import { ENTRY_BYTES, lowWordOf, tagOf } from '../keyspace/markers/entries.js';
 import type { MarkerTable } from '../keyspace/markers/table.js';
-import { ByteWriter } from './bytes.js';
+import { ByteWriter, MAX_VARINT_BYTES, putVarint } from './bytes.js';
 import { writeIdentity, writePlan } from './identity.js';
 
 /** A record's first byte. One below TIME is an add, and is the answer that it gave. */
@@ -41,6 +41,14 @@ export const MARKER_TABLE = 87;
 export const MARK = 88;
 
 export const DIGEST_RECORD_BYTES = 9;
+
+/** Gives the end of the record. */
+function putDigest(view: DataView, at: number, opcode: number, lo: number, hi: number): number {
+  view.setUint8(at, opcode);
+  view.setInt32((at + 1) | 0, lo, true);
+  view.setInt32((at + 5) | 0, hi, true);
+  return (at + DIGEST_RECORD_BYTES) | 0;
+}
 
 /** Encodes changes. The time and the filter are written only when they change, and anew in each batch. */
 export class RecordWriter implements ChangeLog {
@@ -141,20 +149,32 @@ export class RecordWriter implements ChangeLog {
     if (now !== this.time || entry.id !== this.id) this.select(entry, now);
     const { out } = this;
     const at = out.take(DIGEST_RECORD_BYTES);
-    out.view.setUint8(at, answer);
-    out.view.setInt32(at + 1, lo, true);
-    out.view.setInt32(at + 5, hi, true);
+    putDigest(out.view, at, answer, lo, hi);
   }
 
-  addedNew(entry: Entry, digests: Int32Array, first: number, end: number, now: number): void {
+  addedRun(entry: Entry, { digests, answers }: Items, first: number, end: number, now: number): void {
     if (now !== this.time || entry.id !== this.id) this.select(entry, now);
     let at = this.out.take((end - first) * DIGEST_RECORD_BYTES);
     const { view } = this.out;
-    for (let item = first; item < end; item++, at += DIGEST_RECORD_BYTES) {
-      view.setUint8(at, NEW);
-      view.setInt32(at + 1, digests[item * 2], true);
-      view.setInt32(at + 5, digests[item * 2 + 1], true);
+    for (let item = first; item < end; item++)
+      at = putDigest(view, at, answers[item], digests[item << 1], digests[(item << 1) | 1]);
+  }
+
+  addedAcross(entries: Entries, { digests, answers }: Items, first: number, end: number, now: number): void {
+    this.markTime(now);
+    const { out } = this;
+    let at = out.take((end - first) * (1 + MAX_VARINT_BYTES + DIGEST_RECORD_BYTES));
+    const { view } = out;
+    for (let item = first; item < end; item++) {
+      const { id } = entries[item] as Entry;
+      if (id !== this.id) {
+        this.id = id;
+        view.setUint8(at, USE);
+        at = putVarint(view, at + 1, id);
+      }
+      at = putDigest(view, at, answers[item], digests[item << 1], digests[(item << 1) | 1]);
     }
+    out.length = at;
   }
 
   removed(entry: Entry, lo: number, hi: number, now: number): void {

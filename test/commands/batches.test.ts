@@ -2,12 +2,29 @@ import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { Random } from '../support/random.js';
 import { launchRaw, RawClient, refusal } from '../support/raw-client.js';
 
-const KEYS = ['a', 'b', 'c', 'long-key', 'other-window', 'other-family', 'short-items', 'full', 'expiring', 'missing'];
+const KEYS = [
+  'a',
+  'b',
+  'c',
+  'long-key',
+  'other-window',
+  'other-family',
+  'short-items',
+  'full',
+  'expiring',
+  'missing',
+  'tables',
+  'extends',
+  'claimed',
+];
 const SET_UP = [
   'WIN.RESERVE other-window WINDOW 1h',
   'SBF.RESERVE other-family',
   'DBF.RESERVE short-items EXACT ENTRYBYTES 2',
   'REPLAY.RESERVE full MAXITEMS 3',
+  'WIN.RESERVE tables SHARDS 2',
+  'WIN.RESERVE extends WINDOW 3s ONREPEAT extend',
+  'WIN.CLAIM claimed token LEASE 8s ITEMS ITEMS 1 2 3',
   'WIN.ADD expiring x',
   'PEXPIRE expiring 5000',
 ];
@@ -22,6 +39,7 @@ const FORMS = [
   'REPLAY.INSERT % TTL 1m ITEMS #',
   'REPLAY.CLAIM % token ITEMS #',
   'REPLAY.DONE % #',
+  'BF.ADD % #',
   'DBF.ADD % #',
   'DBF.CHECK % #',
   'SET %# # NX',
@@ -34,7 +52,7 @@ it.each([1, 2])('answers a pipeline as it would the same commands one at a time 
   const [piped, single] = [await launchRaw(), await launchRaw()];
   await Promise.all([piped, single].map(({ client }) => client.pipeline(...SET_UP)));
   const kinds = new Set();
-  for (let round = 0; round < 75; round++) {
+  for (let round = 0; round < 80; round++) {
     const form = FORMS[round % FORMS.length];
     const keys = random.below(3) === 0 ? [random.pick(KEYS)] : KEYS;
     const lines = Array.from({ length: 1 + random.below(90) }, () =>

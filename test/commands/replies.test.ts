@@ -15,8 +15,8 @@ function queueOf(...commits) {
 
 function released(queue) {
   let sent = '';
-  queue.release((bytes) => {
-    sent += bytes;
+  queue.release((bytes, length) => {
+    sent += bytes.subarray(0, length);
     return true;
   });
   return sent;
@@ -44,7 +44,7 @@ it('gives one error for each reply whose commit failed', () => {
 it('does not write over bytes that the socket still holds', () => {
   const queue = queueOf(null);
   const held = [];
-  queue.release((bytes) => held.push(bytes) === 0);
+  queue.release((bytes, length) => held.push(bytes.subarray(0, length)) === 0);
   queue.integer(7);
   expect([String(held[0]), released(queue)]).toEqual([':1\r\n', ':7\r\n']);
 });

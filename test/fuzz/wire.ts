@@ -99,7 +99,7 @@ async function execute(frames: Buffer[], random: Random) {
     replies = 0;
     // A command that runs out of time on overdue work is given again, as a connection would give it.
     while ((await dispatcher.execute(session, request)) === UNFINISHED);
-    session.replies.release((bytes) => !parser.execute(Buffer.from(bytes)));
+    session.replies.release((bytes, length) => !parser.execute(Buffer.from(bytes.subarray(0, length))));
     assert.deepEqual(logged, []);
     assert(replies === 1 || (silent && replies === 0));
   }

@@ -7,7 +7,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
 import { expect, it, onTestFinished } from 'vitest';
 import { V8_FLAGS } from '../../server/cli/serve.js';
-import { startReading, withSharedBuffer, writeTo } from '../../server/net/socket-io.js';
+import { descriptorOf, startReading, withSharedBuffer, writeTo } from '../../server/net/socket-io.js';
 import { ROOT, run } from '../support/processes.js';
 
 const MIB = 2 ** 20;
@@ -59,7 +59,7 @@ it('reads an accepted socket into our own buffer', async () => {
 
 it("writes to a socket's descriptor, past its stream", async () => {
   const { client, socket } = await socketPair();
-  writeTo(socket, Buffer.from('hello'));
+  writeTo(socket, descriptorOf(socket), Buffer.from('hello there'), 5);
   expect(String(await once(client, 'data'))).toBe('hello');
   expect(socket.bytesWritten).toBe(0);
 });

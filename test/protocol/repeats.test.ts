@@ -50,7 +50,7 @@ it('takes requests for other keys only if it may', () => {
 it('reads just what the scanner alone would, however the input is cut or damaged', () => {
   const item = fc.oneof(
     fc.stringMatching(/^[a1$*\r\n]{0,12}$/),
-    fc.constantFrom(999, 9999, 10_000).map((n) => 'x'.repeat(n)),
+    fc.constantFrom(99, 100, 999, 9999, 10_000).map((n) => 'x'.repeat(n)),
   );
   const add = fc.tuple(fc.constantFrom('k', 'k', 'k', 'j', 'kk'), item).map((words) => frame('WIN.ADD', ...words));
   const odd = ['$01\r\nx\r\n', '$\r\n\r\n', '$-1\r\n', '$1\rxx\r\n', '$1\r\nxy\r\n'].map(

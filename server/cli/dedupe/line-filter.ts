@@ -6,6 +6,8 @@ import { viewOf } from '../../filters/core/siphash.js';
 import { Engine, refusalFor } from '../../library/engine.js';
 import type { WindowFilterOptions } from '../../library/options.js';
 
+const plainAnswers = new Int32Array(PREFETCH_BATCH);
+
 /** The result of an add is true if the item is new, false if it was seen, or the error that refused it. */
 export type AddResult = boolean | EbbdError;
 
@@ -69,10 +71,11 @@ class EmbeddedLineFilter implements LineFilter {
     const now = engine.timeline.stamp();
     const { filter } = engine;
     this.count = 0;
-    filter.prefetch(digests, count);
+    const located = filter.locate?.(digests, count, now);
+    if (located === undefined) filter.prefetch(digests, count);
     for (let item = 0; item < count; item++) {
-      for (const stop = filter.addWhileNew?.(digests, item, count, now) ?? item; item < stop; item++)
-        answers.push(true);
+      for (const stop = located?.addWhilePlain(item, count, plainAnswers) ?? item; item < stop; item++)
+        answers.push(plainAnswers[item] === NEW);
       if (item === count) break;
       const answer = filter.add(digests[item * 2], digests[item * 2 + 1], now);
       answers.push(answer < 0 ? refusalFor(answer) : answer === NEW);

@@ -5,6 +5,7 @@ import { FilterError } from './errors.js';
 import type { Hasher } from './hasher.js';
 import type { ListRules } from './item-list.js';
 import { FILTER_OVERHEAD, MemoryAccount, type MemoryBudget, SEGMENT_OVERHEAD } from './memory.js';
+import type { LocatedBatch } from './prefetch.js';
 import { type Layout, MAX_DEPTH, type Place, type Segment, SegmentMap, segmentCount } from './segments.js';
 import { SipHash } from './siphash.js';
 import { type State, StateError, StateReader, StateWriter } from './state.js';
@@ -63,6 +64,9 @@ export interface Plan {
   readonly listRules?: ListRules;
   create(origin: Origin): Filter;
 }
+
+/** By item of a batch: its filter, or null if that is missing or is a list. */
+export type Filters = readonly (Filter | null)[];
 
 /**
  * A deterministic state machine over (time, operation, digest). Its state is a small head (counters, schedule)
@@ -132,14 +136,14 @@ export abstract class Filter<S extends Segment = Segment> {
    */
   prefetch(_digests: Int32Array, _count: number): void {}
 
-  /**
-   * A quicker `add` for a batch that has been prefetched. It takes items from `first` on for as long as each is plainly
-   * NEW and needs no memory, and gives where it stopped. It may stop at any item, which is then for `add`.
-   */
-  addWhileNew?(digests: Int32Array, first: number, end: number, now: number): number;
+  /** As `prefetch`, for a filter that can use the places of the items again. */
+  locate?(digests: Int32Array, count: number, now: number): LocatedBatch;
 
   /** As `prefetch`, where each digest has a filter of its own, or none. It passes over those of another class than this one's. */
-  prefetchAcross?(filters: readonly (Filter | null)[], digests: Int32Array, count: number): void;
+  prefetchAcross?(filters: Filters, digests: Int32Array): void;
+
+  /** As `prefetchAcross`, for a filter that has `locate`. */
+  locateAcross?(filters: Filters, digests: Int32Array, now: number): LocatedBatch;
 
   /**
    * Does the overdue work of the digest's segment, and makes resident the memory that an add of it will touch. Says

@@ -8,12 +8,27 @@
 export const PREFETCH_BATCH = 64;
 export const CACHE_LINE_BYTES = 64;
 
-/** Each buffer with notes has a lane of this many offsets. The last few stay free, to round the count up. */
-const LANE = PREFETCH_BATCH * 8;
-const READS_A_STEP = 4;
+/**
+ * A batch that has been prefetched by a filter which kept the place of each item. It is good for the filter time that it
+ * was located at, until another batch is located or a filter changes other than by an add or a sweep.
+ */
+export interface LocatedBatch {
+  /** Whether it is sure that `Filter.prepare` has nothing to do for any item. */
+  readonly isPrepared: boolean;
+  /**
+   * A quicker `Filter.add`. It answers items from `first` on for as long as each needs no memory and no other work, and
+   * gives where it stopped. It may stop at any item, which is then for `add`.
+   */
+  addWhilePlain(first: number, end: number, answers: Int32Array): number;
+}
+
+/** Each buffer with notes has a lane of this many pairs of offsets. The last few stay free, to round the count up. */
+const LANE = PREFETCH_BATCH * 4;
+const PAIRS_A_STEP = 4;
 const NO_LANE = -1;
 
-const offsets = new Int32Array(PREFETCH_BATCH * LANE);
+const firsts = new Int32Array(PREFETCH_BATCH * LANE);
+const seconds = new Int32Array(PREFETCH_BATCH * LANE);
 const pending: (Prefetcher | null)[] = new Array(PREFETCH_BATCH).fill(null);
 /** `read` takes what is read, or the compiler would drop the reads. */
 const state = { lanes: 0, read: 0 };
@@ -28,6 +43,7 @@ export function keepRead(read: number): void {
 export class Prefetcher {
   private next = NO_LANE;
   private last = NO_LANE;
+  /** Unlike a DataView, this does not throw for a place just past the end, which callers may note. */
   private readonly bytes: Uint8Array;
 
   private constructor(buffer: ArrayBufferLike) {
@@ -51,27 +67,42 @@ export class Prefetcher {
 
   /** Notes two places, which may be the same. */
   note(first: number, second: number): void {
-    if (this.next === this.last) this.takeLane();
+    if (this.next >= this.last) this.takeLane();
     const { next } = this;
-    offsets[next] = first;
-    offsets[next + 1] = second;
-    this.next = next + 2;
+    firsts[next] = first;
+    seconds[next] = second;
+    this.next = (next + 1) | 0;
+  }
+
+  /** Notes both ends of two ranges of one length. */
+  noteRanges(first: number, second: number, length: number): void {
+    if (this.next >= this.last) this.takeLane();
+    const { next } = this;
+    firsts[next] = first;
+    seconds[next] = second;
+    firsts[(next + 1) | 0] = (first + length - 1) | 0;
+    seconds[(next + 1) | 0] = (second + length - 1) | 0;
+    this.next = (next + 2) | 0;
   }
 
   private takeLane(): void {
     if (this.next !== NO_LANE || state.lanes === pending.length) Prefetcher.readNoted();
     this.next = state.lanes * LANE;
-    this.last = this.next + LANE - READS_A_STEP;
+    this.last = this.next + LANE - 2 * PAIRS_A_STEP;
     pending[state.lanes++] = this;
   }
 
   private readLane(start: number): void {
     const { bytes, next } = this;
-    offsets[next] = offsets[next + 1] = offsets[start];
+    for (let at = next; at < next + PAIRS_A_STEP - 1; at++) firsts[at] = seconds[at] = firsts[start];
     let read = 0;
-    for (let at = start; at < next; at += READS_A_STEP)
-      read ^= bytes[offsets[at]] ^ bytes[offsets[at + 1]] ^ (bytes[offsets[at + 2]] ^ bytes[offsets[at + 3]]);
+    for (let at = start; at < next; at = (at + PAIRS_A_STEP) | 0)
+      read ^= readPair(bytes, at) ^ readPair(bytes, at | 1) ^ (readPair(bytes, at | 2) ^ readPair(bytes, at | 3));
     state.read = read;
     this.next = this.last = NO_LANE;
   }
+}
+
+function readPair(bytes: Uint8Array, at: number): number {
+  return bytes[firsts[at]] ^ bytes[seconds[at]];
 }

@@ -9,7 +9,7 @@ import type { Options } from '../../../protocol/families.js';
 import { formatDuration } from '../../../protocol/units.js';
 import { ClaimingFilter } from '../claims/claiming-filter.js';
 import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
-import { type Filter, FULL, NEW, type Origin, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filter.js';
+import { type Filters, FULL, NEW, type Origin, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filter.js';
 import { type ItemList, LIST_ITEMS } from '../core/item-list.js';
 import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
 import { keepRead, Prefetcher } from '../core/prefetch.js';
@@ -148,7 +148,8 @@ class ReplayFilter extends ClaimingFilter<ReplaySegment> {
   }
 
   /** This is much like WIN's on purpose. If the two shared it, each call in it would have to test the segment's class. */
-  override prefetchAcross(filters: readonly (Filter | null)[], digests: Int32Array, count: number): void {
+  override prefetchAcross(filters: Filters, digests: Int32Array): void {
+    const count = filters.length;
     const found = new Array<ReplaySegment | null>(count);
     let read = 0;
     for (let item = 0; item < count; item++) {

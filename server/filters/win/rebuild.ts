@@ -1,5 +1,6 @@
 import type { ListItem } from '../core/item-list.js';
 import type { Slabs } from '../core/slabs.js';
+import { extract, insertAll } from './packing.js';
 import { MAX_PRECISION, STAMPS, Table } from './table.js';
 
 /** The last try has four times the room of the first. */
@@ -17,7 +18,7 @@ function makeRoom(count: number): void {
 
 function unpack(table: Table): number {
   makeRoom(table.count);
-  table.extract(keys, stamps);
+  extract(table, keys, stamps, table.keyRange);
   return table.count;
 }
 
@@ -25,12 +26,12 @@ function unpack(table: Table): number {
 function pack(start: number, end: number, buckets: number, precision: number, slabs: Slabs): Table {
   for (let tries = 0, size = buckets; tries < MAX_TRIES; tries++, size += 1 + (size >>> 3)) {
     const table = new Table(size, precision, slabs);
-    if (table.insertAll(keys, stamps, start, end)) return table;
+    if (insertAll(table, keys, stamps, start, end)) return table;
     table.free();
   }
   // Only a forged table has keys so alike that no size parts them. Those that do not fit are left out.
   const table = new Table(buckets, precision, slabs);
-  for (let entry = start; entry < end; entry++) table.insertAll(keys, stamps, entry, entry + 1);
+  for (let entry = start; entry < end; entry++) insertAll(table, keys, stamps, entry, entry + 1);
   return table;
 }
 
@@ -57,32 +58,11 @@ export function rescued(table: Table): Table {
   return repack(table, count + 1, table.buckets + 1 + (table.buckets >>> 3), table.precision);
 }
 
-/**
- * Moves the unpacked keys below `middle` to the front, takes `middle` from the others, and gives the number at the front.
- * V8 compiles a long loop while it runs, and would drop that code at every call if other work followed the loop.
- */
-function partition(count: number, middle: number): number {
-  const scale = 1 / middle;
-  let lower = 0;
-  // A key of the lower half swaps with the first of the upper. A branch on that would often be mispredicted.
-  for (let i = 0; i < count; i++) {
-    const key = keys[i];
-    const stamp = stamps[i];
-    const half = (key * scale) | 0;
-    const to = lower + ((i - lower) & -half);
-    keys[i] = keys[to];
-    stamps[i] = stamps[to];
-    keys[to] = key - half * middle;
-    stamps[to] = stamp;
-    lower += 1 - half;
-  }
-  return lower;
-}
-
 /** Two tables, split on the keys' top bit, which they then no longer hold. */
 export function halved(table: Table, bucketsFor: (half: number, count: number) => number): [Table, Table] {
-  const count = unpack(table);
-  const lower = partition(count, 2 ** (table.precision - 1));
+  const { count } = table;
+  makeRoom(count);
+  const lower = extract(table, keys, stamps, 2 ** (table.precision - 1));
   return [
     pack(0, lower, bucketsFor(0, lower), table.precision - 1, table.slabs),
     pack(lower, count, bucketsFor(1, count - lower), table.precision - 1, table.slabs),

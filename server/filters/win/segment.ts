@@ -14,7 +14,8 @@ import {
   SPLIT_ITEMS,
   TICKS_PER_WINDOW,
 } from './sizing.js';
-import { MAX_PRECISION, STAMPS, Table, tableBytes } from './table.js';
+import { LONE_ITEM } from './spots.js';
+import { MAX_PRECISION, NOT_PLAIN, STAMPS, Table, tableBytes } from './table.js';
 
 export interface WinSettings {
   readonly window: number;
@@ -62,6 +63,7 @@ export class WinSegment extends Segment {
   /** The time at which the next tick begins. */
   dueAt = 0;
   private young: Table | null = null;
+  private readonly depth: number = this.place.depth;
   /** Oldest first. */
   private draining = NO_TABLES;
   /** The young table may spend ERROR / 2^level. */
@@ -77,7 +79,6 @@ export class WinSegment extends Segment {
   private tick = 0;
   private stamp = 1;
   private grownAtTick = 0;
-  private readonly depth: number;
   private phase: number;
   /** An ALTER that it has not taken in yet. */
   private alteration: { readonly settings: WinSettings; readonly at: number } | null = null;
@@ -87,7 +88,6 @@ export class WinSegment extends Segment {
     private settings: WinSettings,
   ) {
     super(place);
-    this.depth = place.depth;
     this.hinted = settings.hint !== null;
     this.phase = phaseOf(place, settings);
     this.setTick(0);
@@ -129,25 +129,30 @@ export class WinSegment extends Segment {
     return young !== null && this.seek(young, lo, hi).holds();
   }
 
-  noteForPrefetch(item: number, lo: number, hi: number): void {
+  /** Locates a batch's item in the young table, and notes its buckets. Gives that table, unless it is missing or out of date. */
+  locate(item: number, lo: number, hi: number, now: number): Table | null {
     const { young, depth } = this;
-    if (young !== null) young.noteForPrefetch(item, keyHigh(lo, hi, depth), keyLow(lo, depth));
+    if (young === null) return null;
+    young.locate(item, keyHigh(lo, hi, depth), keyLow(lo, depth));
+    young.noteForPrefetch(item);
+    return now < this.dueAt ? young : null;
   }
 
   /** These two read the objects that an add passes through, in steps so short that the cache misses of many filters overlap. */
   touch(): number {
-    return this.dueAt > 0 ? this.depth : this.limit;
+    return this.dueAt > 0 ? this.depth : 0;
   }
 
   touchTable(): number {
     return this.young === null ? 0 : this.young.touch();
   }
 
-  /** Adds the digest if a glance shows that it is new and has a free slot, as it mostly does. Says whether it did. */
-  tryInsert(item: number, lo: number, hi: number): boolean {
-    const { depth } = this;
-    if (this.draining !== NO_TABLES || !this.hasRoom) return false;
-    return (this.young as Table).tryInsert(item, keyHigh(lo, hi, depth), keyLow(lo, depth), this.stamp);
+  /** Adds a digest that is in no batch, as `Table.tryAdd` does. */
+  tryAdd(lo: number, hi: number): number {
+    const { young, depth } = this;
+    if (young === null) return NOT_PLAIN;
+    young.locate(LONE_ITEM, keyHigh(lo, hi, depth), keyLow(lo, depth));
+    return young.tryAdd(LONE_ITEM);
   }
 
   /** Adds the digest that `has` has just not found. Needs `hasRoom`. */
@@ -186,7 +191,9 @@ export class WinSegment extends Segment {
 
   /** The oldest match goes: an item that answered 1 matched nothing older, so a younger match is not its own. */
   remove(lo: number, hi: number): boolean {
-    return this.tables.some((table) => this.seek(table, lo, hi).remove(this.stamp));
+    const removed = this.tables.some((table) => this.seek(table, lo, hi).remove(this.stamp));
+    this.openYoung();
+    return removed;
   }
 
   /** Starts the lifetime of every entry that matches again. */
@@ -384,6 +391,15 @@ export class WinSegment extends Segment {
     const exact = this.depth === 0 && table.precision === MAX_PRECISION && this.draining.length === 0;
     this.listLimit = this.settings.listable && exact ? LIST_ITEMS : -1;
     this.limit = Math.min(loadLimit(table.buckets, steady), this.errorLimit(table.precision, this.level));
+    this.openYoung();
+  }
+
+  /** Tells the young table which adds it may take by itself. None may pass over a draining table, or outgrow a list. */
+  private openYoung(): void {
+    const { young, limit, listLimit } = this;
+    if (young === null) return;
+    const room = young.count <= listLimit ? Math.min(limit, listLimit) : limit;
+    young.open(this.stamp, this.draining.length > 0 ? 0 : room);
   }
 
   private setDraining(tables: readonly Table[]): void {
@@ -396,6 +412,7 @@ export class WinSegment extends Segment {
     this.tick = tick;
     this.stamp = ((tick % STAMPS) + 1) | 0;
     this.dueAt = createdAt + Math.ceil(((tick + 1) * window + this.phase) / TICKS_PER_WINDOW);
+    this.openYoung();
   }
 
   /** The new tick's stamp is that of the entries which now expire, so a stamp never looks young again. */

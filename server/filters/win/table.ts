@@ -1,27 +1,40 @@
 import { assert } from '../../../protocol/errors.js';
 import { GOLDEN, lowestBit, mix } from '../core/bits.js';
+import { NEW, SEEN } from '../core/filter.js';
 import { ARRAY_OVERHEAD } from '../core/memory.js';
 import { Prefetcher } from '../core/prefetch.js';
 import { fillFrom, type Holder, makeResident, NO_VIEW, type Slabs } from '../core/slabs.js';
 import type { StateReader, StateWriter } from '../core/state.js';
-import { countFlags, field, matchTags, RESTS, SLOTS, setField, TAGS, zeroNibbles } from './bucket.js';
-import { FIRST, KEY_HIGH, KEY_LOW, REST_HIGH, REST_LOW, SECOND, SPOT_WORDS, spots, TABLE, TAG } from './spots.js';
+import {
+  type Buckets,
+  countFlags,
+  field,
+  HEADER,
+  HIGH_UNIT,
+  hasTag,
+  keyOf,
+  LOW_BITS,
+  matchTags,
+  otherBucket,
+  RESTS,
+  SLOTS,
+  setField,
+  TAGS,
+  zeroNibbles,
+} from './bucket.js';
+import { firstBuckets, restHighs, restLows, secondBuckets, tags } from './spots.js';
 
 /** Stamps run from 1 to this; 0 marks an empty slot. */
 export const STAMPS = 15;
 /** Keys are held in doubles. */
 export const MAX_PRECISION = 52;
 
-const SLOTS_FILLED_AT_HOME = 6;
+/** What `tryAdd` gives for an add that needs more than a glance. Nothing has changed. */
+export const NOT_PLAIN = -1;
+
 const MAX_KICKS = 500;
 const MAX_BUCKETS = 2 ** 22;
 const TABLE_OVERHEAD = ARRAY_OVERHEAD + 128;
-/** The table's memory starts with a count for each stamp. */
-const HEADER = 64;
-/** A rest of up to 32 bits fits one unaligned load. A longer one is read in two parts, of which this is the first. */
-const LOW_BITS = 24;
-/** What the second part counts in: the remainder has the tag below the rest, and not the flag. */
-const HIGH_UNIT = 2 ** (LOW_BITS + 8 - 1);
 /** By precision: the factor that turns a key of MAX_PRECISION bits into one of a table's. As a field it would be an object. */
 const NARROWING = Float64Array.from({ length: MAX_PRECISION + 1 }, (_factor, bits) => 2 ** (bits - MAX_PRECISION));
 
@@ -51,40 +64,48 @@ function bufferBytes(buckets: number, precision: number): number {
  * quotient) and a remainder, with a flag for "not at home", so it can be recovered exactly. That is what lets a
  * table be rebuilt at any size, or split, without the items. The false-positive rate is `count / 2^precision`.
  */
-export class Table implements Holder {
+export class Table implements Buckets, Holder {
   private static made = 0;
-  /** Tells `spot` which table it is for. A reference would keep a dropped table alive. */
-  private readonly serial = ++Table.made & 0x3fffffff;
+  // The fields that every add reads come first, so that they share cache lines.
   count = 0;
+  /** `tryAdd` takes keys while the count is below this. */
+  private plainLimit = 0;
   /** Entries of this stamp that the header does not count yet. The header is a cache miss away from any bucket. */
   private freshStamp = 1;
   private freshCount = 0;
-  /** After `insert` fails: the entry that was left without a slot. */
-  homelessKey = 0;
-  homelessStamp = 0;
-  private view: DataView;
+  view: DataView = NO_VIEW;
   /** Made by the first prefetch, which most tables of the library never have. */
   private prefetcher: Prefetcher | null = null;
-  private readonly keyRange: number;
-  private readonly keysPerBucket: number;
-  private readonly restBits: number;
-  private readonly lowMask: number;
-  private readonly highMask: number;
-  private readonly stride: number;
+  readonly buckets: number;
+  readonly precision: number;
+  readonly keysPerBucket: number;
+  readonly restBits: number;
+  readonly lowMask: number;
+  readonly highMask: number;
+  readonly stride: number;
+  readonly keyRange: number;
+  /** Tells `spot` which table it is for. A reference would keep a dropped table alive. */
+  private readonly serial: number;
+  readonly slabs: Slabs;
+  /** After `insert` fails: the entry that was left without a slot. */
+  homelessKey: number;
+  homelessStamp: number;
 
-  constructor(
-    readonly buckets: number,
-    readonly precision: number,
-    readonly slabs: Slabs,
-  ) {
-    this.view = slabs.allocate(bufferBytes(buckets, precision), this);
-    this.keyRange = 2 ** precision;
-    this.keysPerBucket = Math.ceil(this.keyRange / buckets);
+  constructor(buckets: number, precision: number, slabs: Slabs) {
+    this.buckets = buckets;
+    this.precision = precision;
+    this.keysPerBucket = Math.ceil(2 ** precision / buckets);
     this.restBits = restBitsFor(buckets, precision);
     const wide = this.restBits > 32;
     this.lowMask = (2 ** (wide ? LOW_BITS : this.restBits) - 1) | 0;
     this.highMask = wide ? (1 << (this.restBits - LOW_BITS)) - 1 : 0;
     this.stride = RESTS + this.restBits;
+    this.keyRange = 2 ** precision;
+    this.serial = ++Table.made & 0x3fffffff;
+    this.slabs = slabs;
+    this.homelessKey = 0;
+    this.homelessStamp = 0;
+    this.view = slabs.allocate(bufferBytes(buckets, precision), this);
   }
 
   get bytes(): number {
@@ -101,16 +122,34 @@ export class Table implements Holder {
     this.seekKey();
   }
 
-  noteForPrefetch(item: number, high: number, low: number): void {
-    const at = item * SPOT_WORDS;
-    this.locate(at, high, low);
-    this.prefetcher ??= Prefetcher.of(this.view);
-    const { byteOffset } = this.view;
-    const first = byteOffset + spots[at + FIRST];
-    const second = byteOffset + spots[at + SECOND];
-    // A bucket may lie across two cache lines.
-    this.prefetcher.note(first, first + this.stride - 1);
-    this.prefetcher.note(second, second + this.stride - 1);
+  /** Lets `tryAdd` give `stamp` to new keys, until there are `limit` entries. */
+  open(stamp: number, limit: number): void {
+    if (stamp !== this.freshStamp) this.storeFreshCount(stamp);
+    this.plainLimit = limit | 0;
+  }
+
+  /** As `seek`, but it keeps the spot as that of a batch's `item`. */
+  locate(item: number, high: number, low: number): void {
+    const key = Math.floor(((high >>> 0) * 2 ** 20 + low) * NARROWING[this.precision]);
+    const home = (key / this.keysPerBucket) | 0;
+    const remainder = key - home * this.keysPerBucket;
+    const tag = remainder & 255;
+    firstBuckets[item] = this.offsetOf(home);
+    secondBuckets[item] = this.offsetOf(otherBucket(home, tag, this.buckets));
+    tags[item] = tag;
+    restLows[item] = (remainder / 128) & this.lowMask & ~1;
+    restHighs[item] = (remainder / HIGH_UNIT) & this.highMask;
+  }
+
+  /** The item must have been located. Both ends of a bucket are noted, since it may lie across two cache lines. */
+  noteForPrefetch(item: number): void {
+    const { view } = this;
+    if (this.prefetcher === null) this.prefetcher = Prefetcher.of(view);
+    this.prefetcher.noteRanges(
+      (view.byteOffset + firstBuckets[item]) | 0,
+      (view.byteOffset + secondBuckets[item]) | 0,
+      this.stride,
+    );
   }
 
   touch(): number {
@@ -118,31 +157,27 @@ export class Table implements Holder {
   }
 
   /**
-   * The usual add, in one step: if it does not hold the key and one of its buckets has a free slot, it inserts the key just
-   * as `insert` would. Otherwise it changes nothing and gives false. `item` is the key's place in its batch.
+   * The usual add, in one step, of an item that has been located in this table. Gives SEEN if it holds the key, NEW if it
+   * has inserted the key just as `insert` would, or NOT_PLAIN.
    */
-  tryInsert(item: number, high: number, low: number, stamp: number): boolean {
+  tryAdd(item: number): number {
+    if (this.count >= this.plainLimit) return NOT_PLAIN;
     const { view } = this;
-    const at = item * SPOT_WORDS;
-    if (spots[at + TABLE] !== this.serial || spots[at + KEY_HIGH] !== high || spots[at + KEY_LOW] !== low)
-      this.locate(at, high, low);
-    const first = spots[at + FIRST];
-    const second = spots[at + SECOND];
-    const tag = spots[at + TAG];
+    const first = firstBuckets[item];
+    const second = secondBuckets[item];
+    const tag = tags[item];
     const pattern = Math.imul(tag, 0x01010101);
     const freeAtHome = zeroNibbles(view.getInt32(first, true));
     const freeAway = zeroNibbles(view.getInt32(second, true));
-    if ((freeAtHome | freeAway) === 0) return false;
-    if ((matchTags(view, first, pattern) | matchTags(view, second, pattern)) !== 0 && this.holdsKey(high, low))
-      return false;
-    if (stamp !== this.freshStamp) this.storeFreshCount(stamp);
-    this.freshCount++;
-    this.count++;
+    if (hasTag(view, first, second, pattern) && this.holdsLocated(item)) return SEEN;
+    if ((freeAtHome | freeAway) === 0) return NOT_PLAIN;
+    this.freshCount = (this.freshCount + 1) | 0;
+    this.count = (this.count + 1) | 0;
     const away = (countFlags(freeAtHome) - countFlags(freeAway)) >> 31;
     const slot = lowestBit(freeAtHome ^ ((freeAtHome ^ freeAway) & away)) >>> 2;
     const offset = first ^ ((first ^ second) & away);
-    this.write(offset, slot, tag, spots[at + REST_LOW] | (away & 1), spots[at + REST_HIGH], stamp);
-    return true;
+    this.write(offset, slot, tag, restLows[item] | (away & 1), restHighs[item], this.freshStamp);
+    return NEW;
   }
 
   /** Whether it holds the key last sought. */
@@ -175,33 +210,11 @@ export class Table implements Holder {
     return true;
   }
 
-  /** Adds entries as `extract` gives them. If one does not fit, it stops there, has lost an entry, and gives false. */
-  insertAll(keys: Float64Array, stamps: Uint8Array, start: number, end: number): boolean {
-    const { view, keysPerBucket, lowMask, highMask } = this;
-    for (let i = start; i < end; i++) {
-      const home = (keys[i] / keysPerBucket) | 0;
-      const offset = this.offsetOf(home);
-      const used = view.getInt32(offset, true);
-      // Slots fill in order here. While the home bucket has room to spare, the other one need not be looked at.
-      if (used >>> (4 * SLOTS_FILLED_AT_HOME - 4) === 0) {
-        const remainder = keys[i] - home * keysPerBucket;
-        const slot = (35 - Math.clz32(used)) >> 2;
-        this.write(
-          offset,
-          slot,
-          remainder & 255,
-          (remainder / 128) & lowMask & ~1,
-          (remainder / HIGH_UNIT) & highMask,
-          stamps[i],
-        );
-        this.addToCount(stamps[i], 1);
-        continue;
-      }
-      spot.key = keys[i];
-      this.seekKey();
-      if (!this.insert(stamps[i])) return false;
-    }
-    return true;
+  /** As `insert`, for a key of the table's own precision that lies in `keys`. */
+  insertFrom(keys: Float64Array, index: number, stamp: number): boolean {
+    spot.key = keys[index];
+    this.seekKey();
+    return this.insert(stamp);
   }
 
   /** Removes the oldest entry for the key last sought; `newest` is the stamp of the present tick. */
@@ -267,21 +280,6 @@ export class Table implements Holder {
     this.addToCount(stamp, -held);
   }
 
-  /** Writes every entry to `keys` and `stamps`. */
-  extract(keys: Float64Array, stamps: Uint8Array): void {
-    let count = 0;
-    for (let bucket = 0; bucket < this.buckets; bucket++) {
-      const offset = this.offsetOf(bucket);
-      const word = this.view.getInt32(offset, true);
-      for (let used = zeroNibbles(word) ^ 0x88888888; used !== 0; used &= used - 1) {
-        const slot = lowestBit(used) >>> 2;
-        const tag = this.view.getUint8(offset + TAGS + slot);
-        keys[count] = this.keyOf(bucket, tag, this.restLowAt(offset, slot), this.restHighAt(offset, slot));
-        stamps[count++] = (word >>> (slot * 4)) & 15;
-      }
-    }
-  }
-
   /** It must still be empty. */
   makeResident(): void {
     makeResident(this.view);
@@ -295,6 +293,7 @@ export class Table implements Holder {
   free(): void {
     this.slabs.free(this.view);
     this.view = NO_VIEW;
+    this.plainLimit = 0;
     this.prefetcher = null;
   }
 
@@ -324,34 +323,19 @@ export class Table implements Holder {
     return table;
   }
 
-  private holdsKey(high: number, low: number): boolean {
-    this.seek(high, low);
+  private holdsLocated(item: number): boolean {
+    // The spot has no key now, so nothing may be inserted from it.
+    spot.table = 0;
+    spot.first = firstBuckets[item];
+    spot.second = secondBuckets[item];
+    spot.tag = tags[item];
+    spot.restLow = restLows[item];
+    spot.restHigh = restHighs[item];
     return this.holds();
   }
 
   private offsetOf(bucket: number): number {
     return (HEADER + Math.imul(bucket, this.stride)) | 0;
-  }
-
-  /** Its own inverse, so it leads from either of a key's buckets to the other. */
-  private otherBucket(bucket: number, tag: number): number {
-    const other = ((((Math.imul(tag + 1, Math.imul(tag + 77, GOLDEN)) >>> 0) * this.buckets) / 2 ** 32) | 0) - bucket;
-    return other + (this.buckets & (other >> 31));
-  }
-
-  private locate(at: number, high: number, low: number): void {
-    const key = Math.floor(((high >>> 0) * 2 ** 20 + low) * NARROWING[this.precision]);
-    const home = (key / this.keysPerBucket) | 0;
-    const remainder = key - home * this.keysPerBucket;
-    const tag = remainder & 255;
-    spots[at + TABLE] = this.serial;
-    spots[at + KEY_HIGH] = high;
-    spots[at + KEY_LOW] = low;
-    spots[at + FIRST] = this.offsetOf(home);
-    spots[at + SECOND] = this.offsetOf(this.otherBucket(home, tag));
-    spots[at + TAG] = tag;
-    spots[at + REST_LOW] = (remainder / 128) & this.lowMask & ~1;
-    spots[at + REST_HIGH] = (remainder / HIGH_UNIT) & this.highMask;
   }
 
   /** Fills in the spot from its key. */
@@ -364,16 +348,9 @@ export class Table implements Holder {
     spot.home = home;
     spot.tag = tag;
     spot.first = this.offsetOf(home);
-    spot.second = this.offsetOf(this.otherBucket(home, tag));
+    spot.second = this.offsetOf(otherBucket(home, tag, this.buckets));
     spot.restLow = (remainder / 128) & this.lowMask & ~1;
     spot.restHigh = (remainder / HIGH_UNIT) & this.highMask;
-  }
-
-  private keyOf(bucket: number, tag: number, restLow: number, restHigh: number): number {
-    const home = bucket ^ ((bucket ^ this.otherBucket(bucket, tag)) & -(restLow & 1));
-    const key = home * this.keysPerBucket + restHigh * HIGH_UNIT + (restLow >>> 1) * 256 + tag;
-    // Only a forged snapshot holds a key out of range. Folding it here spares every start a look at every entry.
-    return key < this.keyRange ? key : key % this.keyRange;
   }
 
   /** Of the slots from `matchTags`, those in use that hold the spot's rest, with `flag`: bit n for slot n. */
@@ -402,7 +379,7 @@ export class Table implements Holder {
       const movedHigh = this.restHighAt(offset, slot);
       const movedStamp = this.stampAt(offset, slot);
       this.write(offset, slot, tag, restLow, restHigh, stamp);
-      bucket = this.otherBucket(bucket, movedTag);
+      bucket = otherBucket(bucket, movedTag, this.buckets);
       tag = movedTag;
       restLow = movedLow ^ 1;
       restHigh = movedHigh;
@@ -414,16 +391,16 @@ export class Table implements Holder {
       }
     }
     this.addToCount(stamp, -1);
-    this.homelessKey = this.keyOf(bucket, tag, restLow, restHigh);
+    this.homelessKey = keyOf(this, bucket, tag, restLow, restHigh);
     this.homelessStamp = stamp;
     return false;
   }
 
   /** A slot whose entry has room in its other bucket, or else `fallback`. */
   private bestToMove(bucket: number, fallback: number): number {
-    const tags = this.offsetOf(bucket) + TAGS;
+    const firstTag = this.offsetOf(bucket) + TAGS;
     for (let slot = 0; slot < SLOTS; slot++) {
-      const other = this.offsetOf(this.otherBucket(bucket, this.view.getUint8(tags + slot)));
+      const other = this.offsetOf(otherBucket(bucket, this.view.getUint8(firstTag + slot), this.buckets));
       if (zeroNibbles(this.view.getInt32(other, true)) !== 0) return slot;
     }
     return fallback;
@@ -436,7 +413,7 @@ export class Table implements Holder {
     this.freshStamp = nextStamp;
   }
 
-  private addToCount(stamp: number, change: number): void {
+  addToCount(stamp: number, change: number): void {
     this.view.setInt32(stamp * 4, this.view.getInt32(stamp * 4, true) + change, true);
     this.count += change;
   }
@@ -457,18 +434,18 @@ export class Table implements Holder {
   private write(offset: number, slot: number, tag: number, restLow: number, restHigh: number, stamp: number): void {
     const { view } = this;
     view.setInt32(offset, (view.getInt32(offset, true) & ~(15 << (slot << 2))) | (stamp << (slot << 2)), true);
-    view.setUint8(offset + TAGS + slot, tag);
+    view.setUint8((offset + TAGS + slot) | 0, tag);
     const bit = Math.imul(slot, this.restBits);
     if (this.highMask === 0) {
-      setField(view, offset + RESTS, bit, this.lowMask, restLow);
+      setField(view, (offset + RESTS) | 0, bit, this.lowMask, restLow);
       return;
     }
     // Two words that do not overlap, since a read of bytes that were only partly just written stalls the processor.
-    const at = offset + RESTS + (bit >>> 3);
+    const at = (offset + RESTS + (bit >>> 3)) | 0;
     const shift = bit & 7;
     const before = view.getInt32(at, true) & ((1 << shift) - 1);
-    const after = view.getInt32(at + 4, true) & ~(this.highMask >>> (32 - LOW_BITS - shift));
+    const after = view.getInt32((at + 4) | 0, true) & ~(this.highMask >>> (32 - LOW_BITS - shift));
     view.setInt32(at, before | (restLow << shift) | (restHigh << (LOW_BITS + shift)), true);
-    view.setInt32(at + 4, after | (restHigh >>> (32 - LOW_BITS - shift)), true);
+    view.setInt32((at + 4) | 0, after | (restHigh >>> (32 - LOW_BITS - shift)), true);
   }
 }

@@ -9,16 +9,15 @@ import type { Options } from '../../../protocol/families.js';
 import { formatDuration, formatOdds } from '../../../protocol/units.js';
 import { ClaimingFilter } from '../claims/claiming-filter.js';
 import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
-import { type Filter, FULL, NEW, type Origin, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filter.js';
+import { type Filters, FULL, NEW, type Origin, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filter.js';
 import type { ItemList } from '../core/item-list.js';
 import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
-import { keepRead, Prefetcher } from '../core/prefetch.js';
+import { keepRead, type LocatedBatch, Prefetcher } from '../core/prefetch.js';
 import { defaultShards, type Layout, layoutFor, segmentCount } from '../core/segments.js';
 import type { Slabs } from '../core/slabs.js';
 import { KEY_MASK, WinSegment, type WinSettings } from './segment.js';
 import { fullPrecision, leanShape, type Shape, SPLIT_ITEMS, TICKS_PER_WINDOW } from './sizing.js';
-import { LONE_ITEM } from './spots.js';
-import { STAMPS, tableBytes } from './table.js';
+import { NOT_PLAIN, STAMPS, type Table, tableBytes } from './table.js';
 
 export const win: Algorithm = { plan: planWin, propose };
 
@@ -74,6 +73,9 @@ function settingsFor({ options }: Plan, createdAt: number, slabs: Slabs, startsS
   return { window, error, createdAt, hint: startsSmall ? null : hint, listable, keepsPrecision, slabs };
 }
 
+/** By item of a located batch: its table, or null if it has none that is up to date. */
+type Tables = readonly (Table | null)[];
+
 class WinFilter extends ClaimingFilter<WinSegment> {
   constructor(plan: Plan, origin: Origin, layout: Layout) {
     const settings = settingsFor(plan, origin.now, origin.budget.slabs, origin.startsSmall);
@@ -83,20 +85,6 @@ class WinFilter extends ClaimingFilter<WinSegment> {
   add(lo: number, hi: number, now: number): number {
     const answer = this.hasEntry(lo, hi, now) ? SEEN : this.remember(lo, hi, now);
     return answer === SEEN ? this.repeat(lo, hi, now) : answer;
-  }
-
-  override addWhileNew(digests: Int32Array, first: number, end: number, now: number): number {
-    if (this.claims !== null) return first;
-    const { segments } = this;
-    let item = first;
-    for (; item < end; item++) {
-      const lo = digests[item * 2];
-      const hi = digests[item * 2 + 1];
-      const segment = segments.at(lo, hi);
-      if (now >= segment.dueAt || !segment.tryInsert(item, lo, hi)) break;
-    }
-    this.inserted += item - first;
-    return item;
   }
 
   protected extend(lo: number, hi: number, now: number): void {
@@ -119,9 +107,9 @@ class WinFilter extends ClaimingFilter<WinSegment> {
   protected remember(lo: number, hi: number, now: number): number {
     const segment = this.segments.at(lo, hi);
     if (now >= segment.dueAt) this.catchUp(segment, now);
-    if (!segment.tryInsert(LONE_ITEM, lo, hi)) return this.rememberSlowly(segment, lo, hi, now);
-    this.inserted++;
-    return NEW;
+    const answer = segment.tryAdd(lo, hi);
+    if (answer === NEW) this.inserted++;
+    return answer === NOT_PLAIN ? this.rememberSlowly(segment, lo, hi, now) : answer;
   }
 
   private rememberSlowly(segment: WinSegment, lo: number, hi: number, now: number): number {
@@ -146,26 +134,75 @@ class WinFilter extends ClaimingFilter<WinSegment> {
   }
 
   override prefetch(digests: Int32Array, count: number): void {
-    const { segments } = this;
-    for (let at = 0; at < count * 2; at += 2) {
-      segments.at(digests[at], digests[at + 1]).noteForPrefetch(at >> 1, digests[at], digests[at + 1]);
-    }
-    Prefetcher.readNoted();
+    this.locate(digests, count, 0);
   }
 
-  override prefetchAcross(filters: readonly (Filter | null)[], digests: Int32Array, count: number): void {
-    const found = new Array<WinSegment | null>(count);
+  override locate(digests: Int32Array, count: number, now: number): LocatedBatch {
+    const { segments } = this;
+    const tables = new Array<Table | null>(count);
+    let isPrepared = true;
+    for (let item = 0; item < count; item++) {
+      const lo = digests[item << 1];
+      const hi = digests[(item << 1) | 1];
+      const table = segments.at(lo, hi).locate(item, lo, hi, now);
+      tables[item] = table;
+      if (table === null) isPrepared = false;
+    }
+    Prefetcher.readNoted();
+    return { isPrepared, addWhilePlain: (first, end, answers) => this.addWhilePlain(tables, first, end, answers) };
+  }
+
+  override locateAcross(filters: Filters, digests: Int32Array, now: number): LocatedBatch {
+    const count = filters.length;
+    const segments = new Array<WinSegment | null>(count);
+    const tables = new Array<Table | null>(count);
+    let isPrepared = true;
     let read = 0;
     for (let item = 0; item < count; item++) {
       const filter = filters[item];
-      found[item] = filter instanceof WinFilter ? filter.segments.at(digests[item * 2], digests[item * 2 + 1]) : null;
+      segments[item] =
+        filter instanceof WinFilter ? filter.segments.at(digests[item << 1], digests[(item << 1) | 1]) : null;
     }
-    for (let item = 0; item < count; item++) read ^= found[item]?.touch() ?? 0;
-    for (let item = 0; item < count; item++) read ^= found[item]?.touchTable() ?? 0;
-    for (let item = 0; item < count; item++)
-      found[item]?.noteForPrefetch(item, digests[item * 2], digests[item * 2 + 1]);
+    for (let item = 0; item < count; item++) read ^= segments[item]?.touch() ?? 0;
+    for (let item = 0; item < count; item++) read ^= segments[item]?.touchTable() ?? 0;
     keepRead(read);
+    for (let item = 0; item < count; item++) {
+      const table = segments[item]?.locate(item, digests[item << 1], digests[(item << 1) | 1], now) ?? null;
+      tables[item] = table;
+      if (table === null && filters[item] !== null) isPrepared = false;
+    }
     Prefetcher.readNoted();
+    return { isPrepared, addWhilePlain: (first, end, answers) => this.addAcross(filters, tables, first, end, answers) };
+  }
+
+  private addWhilePlain(tables: Tables, first: number, end: number, answers: Int32Array): number {
+    if (this.claims !== null) return first;
+    let inserted = 0;
+    let item = first;
+    for (; item < end; item++) {
+      const table = tables[item];
+      const answer = table === null ? NOT_PLAIN : table.tryAdd(item);
+      if (answer === NEW) inserted++;
+      else if (answer === NOT_PLAIN || this.extendsOnRepeat) break;
+      answers[item] = answer;
+    }
+    this.inserted += inserted;
+    this.duplicates += item - first - inserted;
+    return item;
+  }
+
+  private addAcross(filters: Filters, tables: Tables, first: number, end: number, answers: Int32Array): number {
+    for (let item = first; item < end; item++) {
+      const table = tables[item];
+      if (table === null) return item;
+      const filter = filters[item] as WinFilter;
+      const answer = filter.claims === null ? table.tryAdd(item) : NOT_PLAIN;
+      if (answer === NEW) filter.inserted++;
+      else if (answer === NOT_PLAIN || filter.extendsOnRepeat) return item;
+      else filter.duplicates++;
+      answers[item] = answer;
+    }
+    return end;
   }
 
   override remove(lo: number, hi: number, now: number): boolean {

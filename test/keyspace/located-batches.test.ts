@@ -1,0 +1,87 @@
+import { expect, it } from 'vitest';
+import { leaseFor } from '../../server/filters/claims/claiming-filter.js';
+import { MemoryBudget } from '../../server/filters/core/memory.js';
+import { Keyspace } from '../../server/keyspace/keyspace.js';
+import { planFilter } from '../../server/plans.js';
+import { RecordWriter } from '../../server/storage/records.js';
+import { Random } from '../support/random.js';
+
+const WINDOW = 14_000;
+const PLANS = [{}, { error: 0.05, capacity: 600 }, { onrepeat: 'extend' }, { shards: 3 }].map((options) =>
+  planFilter('win', { window: WINDOW, ...options }),
+);
+
+function open(firstId: number) {
+  const keyspace = new Keyspace(new MemoryBudget(), () => new Uint8Array(16));
+  const records = new RecordWriter(0, () => undefined);
+  keyspace.changes = records;
+  keyspace.nextId = firstId;
+  for (const [key, plan] of PLANS.entries()) keyspace.create(String(key), plan, 0).filter;
+  return { keyspace, records, entries: PLANS.map((_plan, key) => keyspace.find(String(key), 0)) };
+}
+
+/** Adds as the commands do. Gives the answers, and how many of them the located batch gave. */
+function addLocated({ keyspace, entries }, keys: number[], digests: Int32Array, now: number) {
+  const chosen = keys.map((key) => entries[key]);
+  const [first] = chosen;
+  const isOneKey = chosen.every((entry) => entry === first);
+  const items = { count: keys.length, digests, answers: new Int32Array(keys.length) };
+  const filters = chosen.map(({ filter }) => filter);
+  const located = isOneKey
+    ? first.filter.locate(digests, keys.length, now)
+    : first.filter.locateAcross(filters, digests, now);
+  let plain = keys.length;
+  for (let item = 0; item < keys.length; item++) {
+    item = isOneKey
+      ? keyspace.addWhilePlain(first, located, items, item, now)
+      : keyspace.addAcrossWhilePlain(chosen, located, items, item, now);
+    if (item === keys.length) break;
+    items.answers[item] = keyspace.add(chosen[item], digests[item * 2], digests[item * 2 + 1], now);
+    plain--;
+  }
+  return { answers: [...items.answers], plain };
+}
+
+function stateOf({ entries }) {
+  const bytesOf = ({ numbers, arrays }) => [numbers, arrays.map((array) => Buffer.from(array).toString('base64'))];
+  return entries.map(({ filter }) => [filter.saveHead().numbers, Array.from(filter.saveSegments(), bytesOf)]);
+}
+
+// The ids lie on both sides of each length that their stored form can have.
+it.each([126, 2 ** 14 - 2, 2 ** 31 - 2])('adds a located batch as it would each item alone (ids from %i)', (seed) => {
+  const random = new Random(seed);
+  const both = [open(seed), open(seed)];
+  const [batched, alone] = both;
+  const word = () => random.below(2 ** 32) | 0;
+  const recent = Array.from({ length: 200 }, () => [word(), word()]);
+  const totals = { items: 0, plain: 0, seen: 0 };
+  for (let round = 0, now = 0; round < 3000; round++) {
+    // The load falls for a while, so that tables are made lean, and then rises past what those can take.
+    const isQuiet = round >= 1400 && round < 2000;
+    now += isQuiet ? 70 : random.below(4);
+    const only = random.pick([0, 0, 0, random.below(PLANS.length), null, null]);
+    const keys = Array.from({ length: isQuiet ? 12 : 64 }, () => only ?? random.below(PLANS.length));
+    const pairs = keys.map(() => {
+      const place = random.below(recent.length);
+      if (random.below(8) > 0) recent[place] = [word(), word()];
+      return recent[place];
+    });
+    const [key, [lo, hi], other] = [random.below(PLANS.length), random.pick(recent), random.below(100)];
+    for (const { keyspace, entries } of both) {
+      if (other < 20) keyspace.remove(entries[key], lo, hi, now);
+      else if (other < 22) keyspace.claim(entries[key], lo, hi, leaseFor({ lo: 1, hi: 1 }, now + 20), now);
+      else if (other < 60) entries[key].filter.sweep(now);
+    }
+    const { answers, plain } = addLocated(batched, keys, Int32Array.from(pairs.flat()), now);
+    expect(answers.join()).toBe(
+      pairs.map((pair, item) => alone.keyspace.add(alone.entries[keys[item]], ...pair, now)).join(),
+    );
+    totals.items += keys.length;
+    totals.plain += plain;
+    totals.seen += answers.filter((answer) => answer === 0).length;
+    if (round % 500 === 499) expect(stateOf(batched)).toEqual(stateOf(alone));
+  }
+  expect(batched.records.takeBatch().equals(alone.records.takeBatch())).toBe(true);
+  expect(batched.entries[0].filter.segmentCount).toBeGreaterThan(1);
+  expect(Math.min(totals.plain / totals.items, (totals.seen / totals.items) * 10)).toBeGreaterThan(0.4);
+});
