@@ -5,9 +5,15 @@ export interface Runnable {
 }
 
 /** One connection runs for at most this long before the next one does. */
-const SLICE_MS = 1;
+const SLICE_MS = 0.5;
 /** All connections together run for at most this long before the journal, timers and new input are served. */
 const TURN_MS = 2;
+/**
+ * A turn that begins with connections waiting is shorter. New input gets the first of these, which is enough for a prompt
+ * PING. Those that wait then get the second, whatever else has taken the turn's time.
+ */
+const NEW_INPUT_MS = 0.5;
+const BACKLOG_MS = 1;
 /** Requests wait for at most this long while connections are being accepted, and then get as long for themselves. */
 const ACCEPTING_MS = 15;
 
@@ -16,6 +22,7 @@ export class Scheduler {
   private readonly waiting = new Set<Runnable>();
   /** A turn is one pass of the event loop. This is zero between turns. */
   private turnEndsAt = 0;
+  private hasBacklog = false;
   /** Requests are held until this many more turns have ended. */
   private heldTurns = 0;
   private acceptingSince = Number.NEGATIVE_INFINITY;
@@ -39,11 +46,13 @@ export class Scheduler {
   }
 
   private beginTurn(now: number): void {
-    this.turnEndsAt = now + TURN_MS;
+    this.hasBacklog = this.waiting.size > 0;
+    this.turnEndsAt = now + (this.hasBacklog ? NEW_INPUT_MS : TURN_MS);
     setImmediate(this.endTurn);
   }
 
   private readonly endTurn = (): void => {
+    const { turnEndsAt } = this;
     this.turnEndsAt = 0;
     if (this.heldTurns > 0 && --this.heldTurns > 0) {
       this.beginTurn(performance.now());
@@ -51,14 +60,13 @@ export class Scheduler {
     }
     if (this.waiting.size === 0) return;
     let now = performance.now();
-    const deadline = now + TURN_MS;
+    const deadline = this.hasBacklog ? now + BACKLOG_MS : turnEndsAt;
     for (const task of this.waiting) {
+      if (now >= deadline) break;
       this.waiting.delete(task);
       if (task.run(now + SLICE_MS)) this.waiting.add(task);
       now = performance.now();
-      if (now >= deadline) break;
     }
-    // Input that comes while others wait gets half a turn: enough for a prompt PING, too little to starve them.
-    if (this.waiting.size > 0 && this.turnEndsAt === 0) this.beginTurn(now - TURN_MS / 2);
+    if (this.waiting.size > 0 && this.turnEndsAt === 0) this.beginTurn(now);
   };
 }

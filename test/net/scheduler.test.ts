@@ -48,3 +48,24 @@ it('holds requests while each turn brings a new connection, but not for long', a
   await nextTurn();
   expect(ranAt.at(-1)).toBe(100);
 });
+
+it('keeps each turn short, and gives waiting connections their share though other work has used up the turn', async () => {
+  let now = 1;
+  const clock = vi.spyOn(performance, 'now').mockImplementation(() => now);
+  onTestFinished(() => clock.mockRestore());
+  const scheduler = new Scheduler();
+  let ran = 0;
+  const run = () => {
+    now += 0.25;
+    ran++;
+    return false;
+  };
+  for (let connection = 0; connection < 20; connection++) scheduler.submit({ run }, now);
+  const ranByTurn = [];
+  for (let turn = 0; turn < 4; turn++) {
+    await nextTurn();
+    ranByTurn.push(ran);
+    now += 5;
+  }
+  expect(ranByTurn).toEqual([8, 12, 16, 20]);
+});
