@@ -5,6 +5,7 @@ import { formatDuration, formatSize } from '../../protocol/units.js';
 import { defaultSettings, FSYNC_POLICIES, LOG_LEVELS, type Settings } from '../settings.js';
 import { clusterSettings, natsOptions, nodeOptions } from './cluster-flags.js';
 import { nonEmpty, ranged, setting, switchValue } from './flags.js';
+import { lowerHelperThreads } from './helper-threads.js';
 
 const MIB = 1024 * 1024;
 const MAX_BYTES = 2 ** 50;
@@ -113,6 +114,7 @@ export const V8_FLAGS = [
 
 async function serve(settings: Settings): Promise<void> {
   for (const flag of V8_FLAGS) setFlagsFromString(flag);
+  await lowerHelperThreads();
   const { launch } = await import('../launch.js');
   const stopping = new AbortController();
   const launching = launch(settings, undefined, stopping.signal);
