@@ -85,3 +85,27 @@ it.each([126, 2 ** 14 - 2, 2 ** 31 - 2])('adds a located batch as it would each 
   expect(batched.entries[0].filter.segmentCount).toBeGreaterThan(1);
   expect(Math.min(totals.plain / totals.items, (totals.seen / totals.items) * 10)).toBeGreaterThan(0.4);
 });
+
+it('leaves an item to the slow way if its table was freed after it was located', () => {
+  const { keyspace, entries } = open(1);
+  const digests = Int32Array.of(1 << 20, 1, 2 << 20, 2);
+  keyspace.add(entries[0], digests[0], digests[1], 0);
+  const located = entries[0].filter.locate(digests, 2, 0);
+  keyspace.shrink();
+  expect(located.addWhilePlain(0, 2, new Int32Array(2))).toBe(0);
+});
+
+it.each([0, 20])('gives a filter the same tables whether or not it was a list, with %i items deleted', (deleted) => {
+  const [listed, unlisted] = [true, false].map((isListed) => {
+    const random = new Random(1);
+    const { keyspace, entries } = open(1);
+    const items = Array.from({ length: 300 }, () => [random.below(2 ** 32) | 0, random.below(2 ** 32) | 0]);
+    for (const item of items.slice(0, 140 + deleted)) keyspace.add(entries[0], ...item, 0);
+    for (const item of items.slice(0, deleted)) keyspace.remove(entries[0], ...item, 0);
+    if (isListed) keyspace.shrink();
+    expect(keyspace.find('0', 0).asObject === null).toBe(isListed);
+    for (const item of items.slice(140 + deleted)) keyspace.add(keyspace.find('0', 0), ...item, 0);
+    return stateOf({ entries: [keyspace.find('0', 0)] });
+  });
+  expect(listed).toEqual(unlisted);
+});

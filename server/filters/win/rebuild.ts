@@ -42,11 +42,15 @@ function repack(old: Table, count: number, buckets: number, precision: number): 
   return table;
 }
 
+/** V8 compiles a long loop while it runs, and would drop that code at every call if other work followed the loop. */
+function narrow(count: number, factor: number): void {
+  for (let i = 0; i < count; i++) keys[i] = Math.floor(keys[i] * factor);
+}
+
 /** The same entries in a table of another size, and of the same or a lower precision. It frees `table`. */
 export function resized(table: Table, buckets: number, precision: number): Table {
   const count = unpack(table);
-  const factor = 2 ** (precision - table.precision);
-  if (factor < 1) for (let i = 0; i < count; i++) keys[i] = Math.floor(keys[i] * factor);
+  if (precision < table.precision) narrow(count, 2 ** (precision - table.precision));
   return repack(table, count, buckets, precision);
 }
 
