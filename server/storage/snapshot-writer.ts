@@ -66,19 +66,27 @@ function* writeParts(subject: SnapshotSubject, out: ByteWriter): Generator<void>
   }
 }
 
+/** A generator that was declared inside its caller would have a new class in each snapshot, and both would be compiled again. */
+function* writeEach(
+  out: ByteWriter,
+  begin: (kind: number) => void,
+  kind: number,
+  id: number,
+  states: Iterable<State>,
+): Generator<void> {
+  for (const state of states) {
+    begin(kind);
+    out.varint(id);
+    out.state(state);
+    yield;
+  }
+}
+
 function* writeFilters(subject: SnapshotSubject, out: ByteWriter, formerNames: Map<number, Buffer>): Generator<void> {
   const begin = (kind: number): void => {
     out.byte(kind);
     out.varint(subject.position);
   };
-  function* writeEach(kind: number, id: number, states: Iterable<State>): Generator<void> {
-    for (const state of states) {
-      begin(kind);
-      out.varint(id);
-      out.state(state);
-      yield;
-    }
-  }
   const { keyspace } = subject;
   const { nextId } = keyspace;
   /** The first key after `id` that was there at the start, still is, and has not expired. */
@@ -121,8 +129,8 @@ function* writeFilters(subject: SnapshotSubject, out: ByteWriter, formerNames: M
       out.double(entry.expiresAt);
       out.state(filter.saveHead());
       yield;
-      yield* writeEach(SEGMENT, id, filter.saveSegments());
-      yield* writeEach(CLAIMS, id, filter.saveClaims());
+      yield* writeEach(out, begin, SEGMENT, id, filter.saveSegments());
+      yield* writeEach(out, begin, CLAIMS, id, filter.saveClaims());
     } finally {
       filter.releaseHold();
     }

@@ -2,6 +2,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { CommandError, messageOf } from '../../protocol/errors.js';
 import { formatSize } from '../../protocol/units.js';
+import type { Keyspace } from '../keyspace/keyspace.js';
 import { FORMAT_VERSION } from './errors.js';
 import type { Journal, JournalTotals } from './journal.js';
 import type { Recorder } from './recorder.js';
@@ -25,6 +26,27 @@ const WORTHWHILE_SHARE = 0.9;
 const SNAPSHOT_OVERHEAD = 1024;
 
 class NoRoomError extends Error {}
+
+class LiveSubject implements SnapshotSubject {
+  readonly keyspace: Keyspace;
+  readonly skew: number;
+
+  constructor(
+    private readonly recorder: Recorder,
+    readonly format: number,
+  ) {
+    this.keyspace = recorder.keyspace;
+    this.skew = recorder.time.skew;
+  }
+
+  get position(): number {
+    return this.recorder.records.position;
+  }
+
+  get time(): number {
+    return this.recorder.time.now;
+  }
+}
 
 export interface SnapshotterParts {
   readonly journal: Journal;
@@ -172,28 +194,13 @@ export class Snapshotter {
   private async fitsIn(limit: number): Promise<boolean> {
     if (this.recorder.keyspace.budget.used + SNAPSHOT_OVERHEAD <= limit) return true;
     let bytes = 0;
-    for (const chunk of snapshotChunks(this.subject(FORMAT_VERSION))) {
+    for (const chunk of snapshotChunks(new LiveSubject(this.recorder, FORMAT_VERSION))) {
       bytes += chunk.length;
       if (bytes > limit) return false;
       await nextTurn();
       this.requireRecording();
     }
     return true;
-  }
-
-  private subject(format: number): SnapshotSubject {
-    const { keyspace, records, time } = this.recorder;
-    return {
-      keyspace,
-      format,
-      get position(): number {
-        return records.position;
-      },
-      get time(): number {
-        return time.now;
-      },
-      skew: time.skew,
-    };
   }
 
   private async *chunks(format: number, taken: { start: number; end: number; bytes: number }): AsyncGenerator<Buffer> {
@@ -207,7 +214,7 @@ export class Snapshotter {
       });
     }
     taken.start = records.position;
-    for (const chunk of snapshotChunks(this.subject(format))) {
+    for (const chunk of snapshotChunks(new LiveSubject(this.recorder, format))) {
       this.requireRecording();
       taken.bytes += chunk.length;
       yield chunk;
