@@ -14,6 +14,13 @@ const MAX_ROOM_FACTOR = 20;
 const NO_BYTES = Buffer.alloc(0);
 const NO_VIEW = new DataView(new ArrayBuffer(0));
 
+/** The memory that every socket is read into, which saves an allocation for each read. */
+export interface ReadArea {
+  readonly bytes: Buffer;
+  /** An offset in `bytes` names the same byte in this view. */
+  readonly view: DataView;
+}
+
 function viewOf(bytes: Buffer): DataView {
   return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 }
@@ -66,7 +73,7 @@ export class RequestReader {
         ? this.scanner.scan(this.bytes, this.start, this.end, request, limits)
         : this.scanInline(request, limits);
       if (end === INCOMPLETE) return false;
-      if (framed && request.bytes !== this.bytes) {
+      if (framed && (request.view !== this.view || request.bytes !== this.bytes)) {
         request.bytes = this.bytes;
         request.view = this.view;
       }
@@ -83,6 +90,16 @@ export class RequestReader {
     assert(request.frameEnd === this.start, 'repeats must follow the request just read');
     this.start = scanRepeats(request, this.end, most, variation);
     return request.repeats;
+  }
+
+  /**
+   * Copies the request just read, with its repeats, to the same offsets of `area`, and makes that its view. It does nothing
+   * if they are there already or do not fit. No other reader may be borrowing the area.
+   */
+  showIn(area: ReadArea, request: Request): void {
+    if (request.view === area.view || request.bytes !== this.bytes || this.start > area.bytes.length) return;
+    this.bytes.copy(area.bytes, this.previousStart, this.previousStart, this.start);
+    request.view = area.view;
   }
 
   /** Puts back the request just read, with its repeats. */

@@ -4,7 +4,7 @@ import { farewell } from '../../protocol/farewell.js';
 import { HttpRequestError } from '../../protocol/inline.js';
 import { FRAME_LIMITS, UNAUTHENTICATED_LIMITS } from '../../protocol/limits.js';
 import type { Request } from '../../protocol/request.js';
-import { RequestReader } from '../../protocol/request-reader.js';
+import { type ReadArea, RequestReader } from '../../protocol/request-reader.js';
 import { ProtocolError } from '../../protocol/scanner.js';
 import type { Services } from '../commands/context.js';
 import { type Dispatcher, MAX_REPEATS, RETRY, UNFINISHED, WORK_BETWEEN_CLOCK_CHECKS } from '../commands/dispatcher.js';
@@ -23,6 +23,7 @@ export interface ConnectionContext {
   /** One object describes every request in turn, so only one connection may run at a time. */
   readonly request: Request;
   requestInUse: boolean;
+  readonly readArea: ReadArea;
   /** Once the server is stopping, every request but QUIT is refused. */
   stopping: boolean;
   readonly authTimeoutMs: number;
@@ -57,6 +58,8 @@ const MAX_TOTAL_OUTPUT_BYTES = 256 * MIB;
 const SMALL_OUTPUT_BYTES = 16 * 1024;
 /** Pausing and resuming a socket are system calls, which are not worth making for this little. */
 const SMALL_INPUT_BYTES = 16 * 1024;
+/** Only the read area is hashed in place. With more arguments than this, one copy to it costs less than one for each item. */
+const FEW_ARGUMENTS = 12;
 const RETRY_MS = 2;
 /** How long a closing connection has to take its last replies. */
 const LINGER_MS = 2000;
@@ -208,6 +211,7 @@ export class Connection implements Peer, Runnable, CommitWaiter {
       if (context.stopping && refuseUnlessQuit(session, request, context.services.stats)) continue;
       const variation = reader.unreadBytes > 0 ? dispatcher.variationAllowed(session, request) : null;
       if (variation !== null) reader.takeRepeats(request, MAX_REPEATS, variation);
+      if (request.count > FEW_ARGUMENTS) reader.showIn(context.readArea, request);
       const outcome = dispatcher.execute(session, request);
       if (typeof outcome !== 'number') {
         void outcome.then(this.resumeAfterCommand);

@@ -2,12 +2,13 @@ import { readFile } from 'node:fs/promises';
 import { createServer, type Server, type Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Request } from '../../protocol/request.js';
+import type { ReadArea } from '../../protocol/request-reader.js';
 import type { Services } from '../commands/context.js';
 import { Dispatcher } from '../commands/dispatcher.js';
 import { listen } from './address.js';
 import { Connection, type ConnectionContext } from './connection.js';
 import { Scheduler } from './scheduler.js';
-import { type ReadArea, startReading, withSharedBuffer } from './socket-io.js';
+import { startReading, withSharedBuffer } from './socket-io.js';
 import { CHECK_MS } from './stopping.js';
 import type { TlsGate } from './tls.js';
 
@@ -51,7 +52,7 @@ export class Listener {
   constructor(
     private readonly settings: ListenerSettings,
     private readonly tls: TlsGate | null,
-    readArea: ReadArea,
+    private readonly readArea: ReadArea,
   ) {
     const options = { noDelay: true, allowHalfOpen: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS };
     this.server = createServer({ ...options, pauseOnConnect: true }, (socket) =>
@@ -71,6 +72,7 @@ export class Listener {
       scheduler: new Scheduler(),
       request: new Request(),
       requestInUse: false,
+      readArea: this.readArea,
       stopping: false,
       authTimeoutMs: this.settings.authTimeoutMs,
       onInputGrown: () => this.evictLargestInput(services),

@@ -1,6 +1,7 @@
 import { Socket } from 'node:net';
 import { expect, it } from 'vitest';
 import { withSharedBuffer } from '../../server/net/socket-io.js';
+import { frame, RawClient } from '../support/raw-client.js';
 import { connect, launchServer, spawnServer } from '../support/servers.js';
 
 async function pipelined(redis, commands: string[]) {
@@ -24,9 +25,36 @@ it('answers and counts each of a run of like requests as if it had come alone', 
   expect(await redis.info('all')).toMatch(/cmdstat_win.add:calls=4,[\s\S]*errorstat_WRONGTYPE:count=4\r/);
 });
 
+it('hashes the same items whether their requests come whole, or in pieces between those of another client', async () => {
+  const { redis, port } = await launchServer();
+  const clients = await Promise.all([0, 1].map(() => RawClient.open(port)));
+  const forms = [
+    (id, n) => ['WIN.ADD', `key${n % 3}`, id],
+    (id) => ['WIN.ADD', 'one', id],
+    (id) => ['SET', id, '1', 'NX', 'EX', '600'],
+  ];
+  // There are more bytes than one read takes, and more ids than a list holds.
+  const commandsOf = (client) =>
+    forms.flatMap((form) => Array.from({ length: 900 }, (_id, n) => form(`id-${client}-${n}`, n)));
+  const streams = clients.map((_client, n) =>
+    commandsOf(n)
+      .map((words) => frame(...words))
+      .join(''),
+  );
+  for (let at = 0, step = 1001; at < streams[0].length; at += step, step *= 3) {
+    for (const [n, client] of clients.entries()) client.write(streams[n].slice(at, at + step));
+    await redis.ping();
+  }
+  const replies = [...Array(1800).fill(1), ...Array(900).fill('OK')];
+  for (const client of clients) expect(await client.readMany(replies.length)).toEqual(replies);
+  // A PING after each keeps these out of any batch.
+  const again = [0, 1].flatMap(commandsOf).flatMap((words) => [words.join(' '), 'ping']);
+  expect(new Set(await pipelined(redis, again))).toEqual(new Set([0, null, 'PONG']));
+});
+
 it('gives the same answers from the same data where there is no WebAssembly', async () => {
   const first = await spawnServer();
-  const items = Array.from({ length: 50 }, (_item, length) => `replay.add k ${'x'.repeat(length + 1)}`);
+  const items = Array.from({ length: 50 }, (_item, n) => `replay.add k${n < 30 && n % 2} ${'x'.repeat(n + 1)}`);
   expect(await pipelined(connect(first.port), items.slice(0, 25))).toEqual(Array(25).fill(1));
   await first.child.stop();
   const { port } = await spawnServer([], { cwd: first.cwd, env: { NODE_OPTIONS: '--jitless' } });

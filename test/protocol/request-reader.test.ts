@@ -193,3 +193,16 @@ describe('limits', () => {
     expect(heldAfter('\r\n*')).toBeLessThan(100);
   });
 });
+
+it('shows a request in the read area if it fits, and reads the next where it lies', () => {
+  const bytes = Buffer.alloc(40, '#');
+  const area = { bytes, view: new DataView(bytes.buffer, bytes.byteOffset, bytes.length) };
+  const [reader, request] = [new RequestReader(), new Request()];
+  reader.push(Buffer.from(['a', 'b', 'c', 'd'].map((word) => frame(word)).join('')));
+  const seen = [];
+  while (reader.next(request, FRAME_LIMITS)) {
+    if (request.text(0) !== 'b') reader.showIn(area, request);
+    seen.push([String.fromCharCode(request.view.getUint8(request.start(0))), request.view === area.view]);
+  }
+  expect(seen.join(' ')).toBe('a,true b,false c,true d,false');
+});
