@@ -12,7 +12,7 @@ export interface KeyedOperation {
   /** Whether they add their items. Otherwise they check them. */
   readonly adds: boolean;
   readonly write: AnswerWriter;
-  /** Whether the filter is sure to take the command as it is. */
+  /** Whether the filter is sure to take the command as it is, with an item of any length. */
   accepts(entry: Entry): boolean;
   /**
    * Answers a command whose key is missing or was not accepted, or throws before writing anything. Its item is argument
@@ -31,7 +31,8 @@ export function answerAcrossKeys(call: ItemCall, first: number, operation: Keyed
   const count = request.repeats + 1;
   const entries = store.keyspace.findMany(request.view, request.keys, count, now);
   if (call.session.user?.hasAllKeys === false) forgetForbiddenKeys(call, call.session.user, entries);
-  const filters = hashAccepted(call, first, operation, entries);
+  const filters = keepAccepted(operation, entries);
+  store.keyspace.hashAcross(entries, request.view, request.offsets, first, digests);
   const located = prepareObjects(call, filters, now);
   const items = { count, digests, answers };
   for (let item = 0; item < count; item++) {
@@ -88,7 +89,10 @@ export class FamilyOperation implements KeyedOperation {
     }
     const item = index - this.first;
     const itemLength = entry.object?.itemLength ?? -1;
-    hash(call, entry, index, item);
+    const { hasher } = entry;
+    hasher.hash(request.view, request.start(index), request.end(index));
+    digests[item * 2] = hasher.lo;
+    digests[item * 2 + 1] = hasher.hi;
     const fits = itemLength < 0 || request.end(index) - request.start(index) === itemLength;
     const answer = fits ? apply(call, entry, item, this.adds, call.store.time.now) : WRONG_LENGTH;
     if (answer >= 0) out.integer(answer);
@@ -104,25 +108,17 @@ function forgetForbiddenKeys({ request }: ItemCall, user: User, entries: (Entry 
   }
 }
 
-function hash({ request }: ItemCall, { hasher }: Entry, index: number, item: number): void {
-  const { view, offsets } = request;
-  hasher.hash(view, offsets[index << 1], offsets[(index << 1) | 1]);
-  digests[item << 1] = hasher.lo;
-  digests[(item << 1) | 1] = hasher.hi;
-}
-
-/** Hashes each item whose filter exists and accepts the command. The other entries become null. */
-function hashAccepted(call: ItemCall, first: number, operation: KeyedOperation, entries: (Entry | null)[]): Filters {
+/** Gives the objects of the entries that accept the command. The other entries become null. */
+function keepAccepted(operation: KeyedOperation, entries: (Entry | null)[]): Filters {
   const count = entries.length;
   const filters = new Array<Filter | null>(count);
   let read = 0;
   // This loop is so short that the processor can wait for the objects of several keys at once.
-  for (let item = 0; item < count; item++) read ^= entries[item]?.object?.hasher.lo ?? 0;
+  for (let item = 0; item < count; item++) read ^= entries[item]?.object?.inserted ?? 0;
   keepRead(read);
   for (let item = 0; item < count; item++) {
     const entry = entries[item];
     if (entry !== null && operation.accepts(entry)) {
-      hash(call, entry, first + item, item);
       filters[item] = entry.object;
     } else {
       entries[item] = null;

@@ -1,5 +1,5 @@
 /**
- * The block of a key. It starts with a head, which has the key's id, name and expiry. A small filter has the rest of its
+ * The block of a key. It starts with a head, which has the key's id, name, expiry and secret. A small filter has the rest of its
  * state there too, and its items after the name, so that it needs no object and one add touches one run of memory.
  */
 import { MAX_KEY_BYTES } from '../../protocol/limits.js';
@@ -36,6 +36,9 @@ export const MAX_COUNTER = 2 ** 31 - 1;
 /** The list cannot take the add as it stands, and nothing has changed. */
 export const NO_ROOM = -9;
 
+/** No holder is this large. */
+export const OTHER_KEY = 2 ** 30 - 1;
+
 /** The room for items that a list of `count` is given. Moving a block costs several cache misses, so it doubles. */
 export function roomFor(count: number): number {
   return Math.min(LIST_ITEMS, count < FIRST_ROOM ? FIRST_ROOM : count * 2);
@@ -47,7 +50,7 @@ export function headBytes(keyLength: number, items: number): number {
 
 export class Heads extends Blocks {
   /** Makes the head of a key, with room for `items`. It has no holder yet. */
-  createHead(id: number, key: Uint8Array, items: number): number {
+  createHead(id: number, key: Uint8Array, secret: Uint8Array, items: number): number {
     const slot = this.create(headBytes(key.length, items));
     const page = this.pageOf(slot);
     const at = this.offsetOf(slot);
@@ -55,6 +58,7 @@ export class Heads extends Blocks {
     page.setInt32(at + COUNT, 0, true);
     page.setFloat64(at + ID, id, true);
     page.setFloat64(at + EXPIRES_AT, Number.POSITIVE_INFINITY, true);
+    for (let byte = 0; byte < SECRET_BYTES; byte++) page.setUint8(at + SECRET + byte, secret[byte]);
     for (let byte = 0; byte < key.length; byte++) page.setUint8(at + KEY + byte, key[byte]);
     return slot;
   }
@@ -101,18 +105,15 @@ export class Heads extends Blocks {
   }
 
   keyEquals(slot: number, view: DataView, start: number, end: number): boolean {
+    return hasKey(this.pageOf(slot), this.offsetOf(slot), view, start, end);
+  }
+
+  /** Gives the holder of a slot that is only a guess, or OTHER_KEY if the guess is wrong. */
+  holderIfKey(slot: number, view: DataView, start: number, end: number): number {
+    if (!this.has(slot)) return OTHER_KEY;
     const page = this.pageOf(slot);
     const at = this.offsetOf(slot);
-    if (page.getInt32(at + KEY_LENGTH, true) !== end - start) return false;
-    const shift = (at + KEY - start) | 0;
-    const last = (end - 4) | 0;
-    if (last < start) {
-      for (let next = start; next < end; next++) if (view.getUint8(next) !== page.getUint8(next + shift)) return false;
-      return true;
-    }
-    for (let next = start; next < last; next = (next + 4) | 0)
-      if (view.getInt32(next, true) !== page.getInt32((next + shift) | 0, true)) return false;
-    return view.getInt32(last, true) === page.getInt32((last + shift) | 0, true);
+    return hasKey(page, at, view, start, end) ? page.getInt32(at + HOLDER, true) : OTHER_KEY;
   }
 
   /** Fetches the heads in these slots, and then the items of those that are lists. A negative slot is passed over. */
@@ -126,8 +127,6 @@ export class Heads extends Blocks {
     Prefetcher.readNoted();
   }
 
-  // The rest is for small filters only.
-
   secretOffsetOf(slot: number): number {
     return this.offsetOf(slot) + SECRET;
   }
@@ -136,6 +135,8 @@ export class Heads extends Blocks {
   secretOf(slot: number): Buffer {
     return this.bytesAt(slot, SECRET, SECRET_BYTES);
   }
+
+  // The rest is for small filters only.
 
   createdAtOf(slot: number): number {
     return this.pageOf(slot).getFloat64(this.offsetOf(slot) + CREATED_AT, true);
@@ -159,10 +160,9 @@ export class Heads extends Blocks {
   }
 
   /** The block must have room for the list's items. */
-  writeList(slot: number, secret: Uint8Array, createdAt: number, list: ItemList): void {
+  writeList(slot: number, createdAt: number, list: ItemList): void {
     const page = this.pageOf(slot);
     const at = this.offsetOf(slot);
-    for (let byte = 0; byte < SECRET_BYTES; byte++) page.setUint8(at + SECRET + byte, secret[byte]);
     page.setFloat64(at + CREATED_AT, createdAt, true);
     page.setFloat64(at + TICK, list.tick, true);
     page.setInt32(at + COUNT, list.items.length, true);
@@ -327,6 +327,19 @@ function listAt(page: DataView, at: number): ItemList {
     tick,
     items,
   };
+}
+
+function hasKey(page: DataView, at: number, view: DataView, start: number, end: number): boolean {
+  if (page.getInt32(at + KEY_LENGTH, true) !== ((end - start) | 0)) return false;
+  const shift = (at + KEY - start) | 0;
+  const last = (end - 4) | 0;
+  if (last < start) {
+    for (let next = start; next < end; next++) if (view.getUint8(next) !== page.getUint8(next + shift)) return false;
+    return true;
+  }
+  for (let next = start; next < last; next = (next + 4) | 0)
+    if (view.getInt32(next, true) !== page.getInt32((next + shift) | 0, true)) return false;
+  return view.getInt32(last, true) === page.getInt32((last + shift) | 0, true);
 }
 
 function firstItem(page: DataView, at: number): number {

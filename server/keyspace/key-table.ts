@@ -7,7 +7,7 @@ import { ARRAY_OVERHEAD, FILTER_OVERHEAD, type MemoryBudget, SEGMENT_OVERHEAD } 
 import { keepRead, PREFETCH_BATCH } from '../filters/core/prefetch.js';
 import { SipHash, viewOf } from '../filters/core/siphash.js';
 import { Entry, type EntryOwner, INDEX_BYTES, OBJECT_KEY_BYTES } from './entry.js';
-import { Heads, headBytes, MAX_COUNTER, NO_ROOM, roomFor } from './heads.js';
+import { Heads, headBytes, MAX_COUNTER, NO_ROOM, OTHER_KEY, roomFor } from './heads.js';
 import { ExpiryQueue, IdIndex, NameIndex, NO_SLOT } from './indexes.js';
 import { hintFor, MAX_HINTED_KEYS, slotHints } from './slot-hints.js';
 
@@ -89,10 +89,7 @@ export class KeyTable implements EntryOwner {
   }
 
   entryIn(slot: number): Entry | null {
-    if (slot === NO_SLOT) return null;
-    const holder = this.heads.holderOf(slot);
-    if (holder < 0) return this.objects.values[~holder];
-    return new Entry(this, slot, this.heads.idOf(slot), this.plans.values[holder] as Plan);
+    return slot === NO_SLOT ? null : this.entryOf(slot, this.heads.holderOf(slot));
   }
 
   objectIn(slot: number): Filter | null {
@@ -118,13 +115,13 @@ export class KeyTable implements EntryOwner {
 
   /** The key must be missing. */
   addObject(id: number, key: Uint8Array, filter: Filter): Entry {
-    return this.holdAsObject(this.addHead(id, key, 0), filter);
+    return this.holdAsObject(this.addHead(id, key, filter.secret, 0), filter);
   }
 
   /** The key must be missing, and `canList` must allow the plan. */
   addList(id: number, key: Uint8Array, plan: Plan, secret: Uint8Array, createdAt: number, list: ItemList): Entry {
-    const slot = this.addHead(id, key, list.items.length || roomFor(0));
-    this.holdAsList(slot, plan, secret, createdAt, list);
+    const slot = this.addHead(id, key, secret, list.items.length || roomFor(0));
+    this.holdAsList(slot, plan, createdAt, list);
     return new Entry(this, slot, id, plan);
   }
 
@@ -168,7 +165,7 @@ export class KeyTable implements EntryOwner {
     if (list === null || Math.max(list.inserted, list.duplicates, list.expiredClaims) >= MAX_COUNTER) return;
     this.heads.setRoom(slot, list.items.length);
     this.letGo(entry);
-    this.holdAsList(slot, plan, filter.secret, filter.createdAt, list);
+    this.holdAsList(slot, plan, filter.createdAt, list);
   }
 
   setExpiry(slot: number, expiresAt: number): void {
@@ -219,13 +216,21 @@ export class KeyTable implements EntryOwner {
     for (let key = 0; key < count; key++) {
       const start = bounds[key << 1];
       const end = bounds[(key << 1) | 1];
-      let slot = guesses[key];
-      if (!heads.has(slot) || !heads.keyEquals(slot, view, start, end)) {
-        slot = this.names.find(this.hashOf(view, start, end), view, start, end);
-        if (slot !== NO_SLOT) slotHints[hashes[key]] = slot;
-      }
-      found[key] = this.entryIn(slot);
+      const holder = heads.holderIfKey(guesses[key], view, start, end);
+      found[key] =
+        holder === OTHER_KEY ? this.findAndHint(hashes[key], view, start, end) : this.entryOf(guesses[key], holder);
     }
+  }
+
+  private findAndHint(hint: number, view: DataView, start: number, end: number): Entry | null {
+    const entry = this.find(view, start, end);
+    if (entry !== null) slotHints[hint] = entry.slot;
+    return entry;
+  }
+
+  private entryOf(slot: number, holder: number): Entry | null {
+    if (holder < 0) return this.objects.values[~holder];
+    return new Entry(this, slot, this.heads.idOf(slot), this.plans.values[holder] as Plan);
   }
 
   /** Each step is taken for all the keys, so that their cache misses overlap. */
@@ -251,8 +256,8 @@ export class KeyTable implements EntryOwner {
     return this.nameHasher.lo;
   }
 
-  private addHead(id: number, key: Uint8Array, room: number): number {
-    const slot = this.heads.createHead(id, key, room);
+  private addHead(id: number, key: Uint8Array, secret: Uint8Array, room: number): number {
+    const slot = this.heads.createHead(id, key, secret, room);
     this.names.add(this.hashOf(viewOf(key), 0, key.length), slot);
     this.ids.add(id, slot);
     return slot;
@@ -271,11 +276,11 @@ export class KeyTable implements EntryOwner {
     return entry;
   }
 
-  private holdAsList(slot: number, plan: Plan, secret: Uint8Array, createdAt: number, list: ItemList): void {
+  private holdAsList(slot: number, plan: Plan, createdAt: number, list: ItemList): void {
     const use = this.planUses.get(plan) ?? { number: this.plans.add(plan), lists: 0 };
     if (use.lists++ === 0) this.planUses.set(plan, use);
     this.heads.setHolder(slot, use.number);
-    this.heads.writeList(slot, secret, createdAt, list);
+    this.heads.writeList(slot, createdAt, list);
     this.charge();
   }
 

@@ -8,7 +8,7 @@ import { SECRET_BYTES } from '../filters/core/hasher.js';
 import type { ItemList } from '../filters/core/item-list.js';
 import type { MemoryBudget } from '../filters/core/memory.js';
 import type { LocatedBatch } from '../filters/core/prefetch.js';
-import { viewOf, viewOfKey } from '../filters/core/siphash.js';
+import { hashUnder, viewOf, viewOfKey } from '../filters/core/siphash.js';
 import { TimeSlice } from '../time-slice.js';
 import { Arrivals } from './arrivals.js';
 import type { ChangeLog, Entries, Entry, Identity, Items } from './entry.js';
@@ -88,6 +88,29 @@ export class Keyspace {
   findMany(view: DataView, bounds: Int32Array, count: number, now: number): (Entry | null)[] {
     const found = this.table.findMany(view, bounds, count);
     return this.hasExpiredKeys(now) ? found.map((entry) => (now < (entry?.expiresAt ?? 0) ? entry : null)) : found;
+  }
+
+  /**
+   * Hashes a batch's items, each for its own entry if it has one. They lie in `bounds` from the pair `first` on. The filters
+   * must take items of any length. The secret keys come from the heads, which finding the keys has just fetched.
+   */
+  hashAcross(entries: Entries, view: DataView, bounds: Int32Array, first: number, digests: Int32Array): void {
+    const { heads } = this.table;
+    for (let item = 0; item < entries.length; item++) {
+      const entry = entries[item];
+      if (entry === null) continue;
+      const { slot } = entry;
+      const pair = (first + item) << 1;
+      hashUnder(
+        heads.pageOf(slot),
+        heads.secretOffsetOf(slot),
+        view,
+        bounds[pair],
+        bounds[pair | 1],
+        digests,
+        item << 1,
+      );
+    }
   }
 
   /** The entry with the least id that is `id` or more. */

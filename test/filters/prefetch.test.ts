@@ -24,18 +24,6 @@ it.each([
     expect(read).toEqual(new Set(Array.from({ length: notes }, (_note, note) => placesOf(buffer, note)).flat()));
 });
 
-it('reads both ends of each range, however ranges and single places share a lane', () => {
-  const { prefetcher, read } = watched();
-  const expected = new Set();
-  for (let at = 0; at < 100_000; at += 100) {
-    if (at % 700 === 0) prefetcher.note(at, at + 9);
-    else prefetcher.noteRanges(at, at + 50, 10);
-    for (const place of at % 700 === 0 ? [0, 9] : [0, 9, 50, 59]) expected.add(at + place);
-  }
-  Prefetcher.readNoted();
-  expect(read).toEqual(expected);
-});
-
 it('takes a place past the end of the buffer', () => {
   Prefetcher.of(new Uint8Array(8)).note(0, 8);
   expect(Prefetcher.readNoted).not.toThrow();

@@ -1,8 +1,8 @@
-import { expect, it } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { leaseFor } from '../../server/filters/claims/claiming-filter.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
-import { planFilter } from '../../server/plans.js';
+import { alteredPlan, planFilter } from '../../server/plans.js';
 import { RecordWriter } from '../../server/storage/records.js';
 import { Random } from '../support/random.js';
 
@@ -84,6 +84,69 @@ it.each([126, 2 ** 14 - 2, 2 ** 31 - 2])('adds a located batch as it would each 
   expect(batched.records.takeBatch().equals(alone.records.takeBatch())).toBe(true);
   expect(batched.entries[0].filter.segmentCount).toBeGreaterThan(1);
   expect(Math.min(totals.plain / totals.items, (totals.seen / totals.items) * 10)).toBeGreaterThan(0.4);
+});
+
+describe('a batch across keys, which goes by the shortcut to a table', () => {
+  const random = new Random(7);
+  const newItems = (count) =>
+    Array.from({ length: count }, () => [random.below(2 ** 32) | 0, random.below(2 ** 32) | 0]);
+  const addEach = ({ keyspace, entries }, key, items, now) =>
+    items.map((item) => keyspace.add(entries[key], ...item, now));
+  /** One more item goes to the last key, so that the batch names two. */
+  const addAcross = (opened, key, items, now) =>
+    addLocated(opened, [...items.map(() => key), 3], Int32Array.of(...items.flat(), 0, 0), now).answers.slice(0, -1);
+
+  function withShortcut(key) {
+    const opened = open(1);
+    addEach(opened, key, newItems(200), 0);
+    addAcross(opened, key, newItems(2), 0);
+    expect(opened.entries[key].filter.shortcut).not.toBeNull();
+    return opened;
+  }
+
+  it('stamps an item with the tick that it comes in', () => {
+    const [opened, items] = [withShortcut(0), newItems(2)];
+    addAcross(opened, 0, items, 1000);
+    expect(addEach(opened, 0, items, 1000 + WINDOW)).toEqual([0, 0]);
+  });
+
+  it('sees an item that has been claimed since', () => {
+    const [opened, items] = [withShortcut(0), newItems(2)];
+    opened.keyspace.claim(opened.entries[0], ...items[0], leaseFor({ lo: 1, hi: 1 }, 500), 0);
+    expect([addAcross(opened, 0, items, 0), addAcross(opened, 0, items, 0)]).toEqual([
+      [0, 1],
+      [0, 0],
+    ]);
+  });
+
+  it('follows an ALTER that shortens the window', () => {
+    const [opened, items] = [withShortcut(0), newItems(2)];
+    opened.keyspace.alter(opened.entries[0], alteredPlan(PLANS[0], { window: 140 }), 0);
+    addAcross(opened, 0, items, 500);
+    expect(addEach(opened, 0, items, 640)).toEqual([0, 0]);
+  });
+
+  it('finds every item after the table has split', () => {
+    const [opened, items] = [withShortcut(0), newItems(20_000)];
+    addEach(opened, 0, items, 0);
+    expect(opened.entries[0].filter.segmentCount).toBeGreaterThan(1);
+    for (const first of [0, 50, 100]) expect(addAcross(opened, 0, items.slice(first, first + 50), 0)).not.toContain(1);
+  });
+
+  it('adds nothing to a table that has been left to drain, though deletions make room in it', () => {
+    const opened = open(1);
+    const { keyspace, entries } = opened;
+    entries[1] = keyspace.create('lean', planFilter('win', { window: WINDOW, error: 1e-4, capacity: 600 }), 0);
+    const [segment] = entries[1].filter.segments.all;
+    const added = [];
+    while (segment.draining.length === 0) {
+      expect(added.length).toBeLessThan(12_000);
+      added.push(...newItems(1));
+      addAcross(opened, 1, added.slice(-1), 0);
+    }
+    for (const item of added.slice(0, 10)) keyspace.remove(entries[1], ...item, 0);
+    expect(addAcross(opened, 1, added.slice(-1), 0)).toEqual([0]);
+  });
 });
 
 it('leaves an item to the slow way if its table was freed after it was located', () => {

@@ -183,8 +183,7 @@ export abstract class ClaimingFilter<S extends Segment = Segment> extends Filter
   }
 
   loadClaims(state: State, timeShift = 0): void {
-    this.claims ??= new ClaimTable(this.memory);
-    this.claims.load(state, timeShift);
+    this.makeClaims().load(state, timeShift);
   }
 
   protected override free(): void {
@@ -226,18 +225,23 @@ export abstract class ClaimingFilter<S extends Segment = Segment> extends Filter
     this.putParked(lo, hi, now);
   }
 
+  /** No add may go by the shortcut while there are claims, since it must look at them first. */
+  private makeClaims(): ClaimTable {
+    this.shortcut = null;
+    this.claims ??= new ClaimTable(this.memory);
+    return this.claims;
+  }
+
   private putParked(lo: number, hi: number, now: number): void {
     const lifetime = FAMILIES[this.plan.family].period(this.plan.options) as number;
-    this.claims ??= new ClaimTable(this.memory);
-    this.claims.put(lo, hi, { tokenLo: 0, tokenHi: 0, deadline: now + lifetime });
+    this.makeClaims().put(lo, hi, { tokenLo: 0, tokenHi: 0, deadline: now + lifetime });
   }
 
   private changeClaim(change: number, lo: number, hi: number, lease: Lease): number {
     if (change === CLAIMED) this.unended++;
     else if (change !== RENEWED && change !== UNPARKED) this.unended--;
     if (change === CLAIMED || change === RENEWED) {
-      this.claims ??= new ClaimTable(this.memory);
-      this.claims.put(lo, hi, lease);
+      this.makeClaims().put(lo, hi, lease);
     } else {
       this.claims?.delete(lo, hi);
     }

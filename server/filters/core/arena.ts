@@ -44,11 +44,14 @@ export class Slab {
   last: Extent | null = null;
   /** Whether it is being emptied. Its holes are then in no bin. */
   draining = false;
+  readonly view: DataView;
 
   constructor(
     readonly arena: Arena,
     readonly buffer: ArrayBufferLike,
-  ) {}
+  ) {
+    this.view = new DataView(buffer);
+  }
 }
 
 /** V8 starts a full collection for every 64 MB or less of new ArrayBuffers, but does not count shared ones. */

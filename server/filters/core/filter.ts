@@ -81,23 +81,27 @@ export abstract class Filter<S extends Segment = Segment> {
   hasher: Hasher;
   /** The length that items must have, or -1 for any. */
   readonly itemLength: number;
-  /** Told of each item dropped to make room, before the add that caused it returns. */
-  onEvict: ((lo: number, hi: number) => void) | null = null;
   /** The adds that answered NEW. Only the filter itself changes it. */
   inserted = 0;
   protected duplicates = 0;
+  /**
+   * A family may keep here the one part of it that takes adds, so that a batch across keys reaches that in one step. It is
+   * declared in this class so that it shares a cache line with the counters.
+   */
+  shortcut: object | null = null;
+  /** Told of each item dropped to make room, before the add that caused it returns. */
+  onEvict: ((lo: number, hi: number) => void) | null = null;
+  plan: Plan;
+  private readonly layout: Layout;
   protected readonly segments: SegmentMap<S>;
   private holdCount = 0;
   private closed = false;
   /** Whether some segment may not have taken in the last ALTER yet. */
   private isUnsettled = false;
 
-  protected constructor(
-    public plan: Plan,
-    origin: Origin,
-    private readonly layout: Layout,
-    createSegment: (place: Place) => S,
-  ) {
+  protected constructor(plan: Plan, origin: Origin, layout: Layout, createSegment: (place: Place) => S) {
+    this.plan = plan;
+    this.layout = layout;
     this.itemLength = Number(plan.options[FAMILIES[plan.family].lengthOption ?? ''] ?? -1);
     this.secret = origin.secret;
     this.createdAt = origin.now;

@@ -74,21 +74,10 @@ export class Prefetcher {
     this.next = (next + 1) | 0;
   }
 
-  /** Notes both ends of two ranges of one length. */
-  noteRanges(first: number, second: number, length: number): void {
-    if (this.next >= this.last) this.takeLane();
-    const { next } = this;
-    firsts[next] = first;
-    seconds[next] = second;
-    firsts[(next + 1) | 0] = (first + length - 1) | 0;
-    seconds[(next + 1) | 0] = (second + length - 1) | 0;
-    this.next = (next + 2) | 0;
-  }
-
   private takeLane(): void {
     if (this.next !== NO_LANE || state.lanes === pending.length) Prefetcher.readNoted();
     this.next = state.lanes * LANE;
-    this.last = this.next + LANE - 2 * PAIRS_A_STEP;
+    this.last = this.next + LANE - PAIRS_A_STEP;
     pending[state.lanes++] = this;
   }
 

@@ -106,6 +106,38 @@ export class SipHash {
   }
 }
 
+const spareHasher = new SipHash(new Uint8Array(16));
+
+/** Hashes an item under the key that lies at `keyAt`, and writes the digest's halves to `digests` at the even `index`. */
+export function hashUnder(
+  key: DataView,
+  keyAt: number,
+  view: DataView,
+  start: number,
+  end: number,
+  digests: Int32Array,
+  index: number,
+): void {
+  if (runKernel === null || view !== KERNEL_VIEW) {
+    spareHasher.setKey(key, keyAt);
+    spareHasher.hash(view, start, end);
+    digests[index] = spareHasher.lo;
+    digests[index | 1] = spareHasher.hi;
+    return;
+  }
+  const k1h = key.getInt32((keyAt + 12) | 0, true);
+  runKernel(
+    start,
+    end,
+    key.getInt32(keyAt, true),
+    key.getInt32((keyAt + 4) | 0, true),
+    key.getInt32((keyAt + 8) | 0, true),
+    k1h,
+  );
+  digests[index] = KERNEL_VIEW.getInt32(DIGEST, true);
+  digests[index | 1] = KERNEL_VIEW.getInt32(DIGEST + 4, true);
+}
+
 function copyToKernel(view: DataView, start: number, end: number): number {
   const shift = COPY_AREA - start;
   let at = start;

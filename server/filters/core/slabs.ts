@@ -99,6 +99,11 @@ export class Slabs {
     return wordsOf(this.allocate(count * 4, holder));
   }
 
+  /** A view of the whole buffer that a block is in. Blocks share it, so unlike their own it stays in the processor's cache. */
+  viewAround(block: DataView): DataView {
+    return this.byBuffer.get(block.buffer)?.view ?? block;
+  }
+
   /** Gives a block with these contents. */
   copy(contents: Uint8Array, holder: Holder | null): DataView {
     const view = this.allocate(contents.length, holder);

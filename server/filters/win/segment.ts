@@ -45,11 +45,11 @@ function phaseOf(place: Place, { window }: WinSettings): number {
 }
 
 /** A key is the 52 digest bits that follow a segment's prefix. These give its first 32 and its last 20. */
-function keyHigh(lo: number, hi: number, depth: number): number {
+export function keyHigh(lo: number, hi: number, depth: number): number {
   return (hi << depth) | ((lo >>> 1) >>> (31 - depth));
 }
 
-function keyLow(lo: number, depth: number): number {
+export function keyLow(lo: number, depth: number): number {
   return (lo << depth) >>> 12;
 }
 
@@ -129,22 +129,12 @@ export class WinSegment extends Segment {
     return young !== null && this.seek(young, lo, hi).holds();
   }
 
-  /** Locates a batch's item in the young table, and notes its buckets. Gives that table, unless it is missing or out of date. */
+  /** Locates a batch's item in the young table. Gives that table, unless it is missing or out of date. */
   locate(item: number, lo: number, hi: number, now: number): Table | null {
     const { young, depth } = this;
     if (young === null) return null;
     young.locate(item, keyHigh(lo, hi, depth), keyLow(lo, depth));
-    young.noteForPrefetch(item);
     return now < this.dueAt ? young : null;
-  }
-
-  /** These two read the objects that an add passes through, in steps so short that the cache misses of many filters overlap. */
-  touch(): number {
-    return this.dueAt > 0 ? this.depth : 0;
-  }
-
-  touchTable(): number {
-    return this.young === null ? 0 : this.young.touch();
   }
 
   /** Adds a digest that is in no batch, as `Table.tryAdd` does. */
@@ -205,6 +195,7 @@ export class WinSegment extends Segment {
   alter(settings: WinSettings, at: number): void {
     this.alteration = { settings, at };
     this.dueAt = 0;
+    this.openYoung();
   }
 
   settle(): void {
@@ -248,6 +239,8 @@ export class WinSegment extends Segment {
       : (this.prepared ?? new Table(buckets, precision, this.settings.slabs));
     this.prepared = null;
     if (young && outOfPrecision) {
+      // The filter may still have it as its shortcut.
+      young.open(this.stamp, 0, 0);
       this.draining = [...this.draining, young];
       this.level++;
     }
@@ -399,7 +392,7 @@ export class WinSegment extends Segment {
     const { young, limit, listLimit } = this;
     if (young === null) return;
     const room = young.count <= listLimit ? Math.min(limit, listLimit) : limit;
-    young.open(this.stamp, this.draining.length > 0 ? 0 : room);
+    young.open(this.stamp, this.draining.length > 0 ? 0 : room, this.dueAt);
   }
 
   private setDraining(tables: readonly Table[]): void {

@@ -8,7 +8,7 @@ import { PREFETCH_BATCH } from '../core/prefetch.js';
 /** The place for an item that is in no batch. */
 export const LONE_ITEM = PREFETCH_BATCH;
 
-/** The offsets of the home bucket and of the other one. */
+/** The offsets, in their slab, of the home bucket and of the other one. */
 export const firstBuckets = new Int32Array(LONE_ITEM + 1);
 export const secondBuckets = new Int32Array(LONE_ITEM + 1);
 export const tags = new Int32Array(LONE_ITEM + 1);

@@ -2,7 +2,6 @@ import { assert } from '../../../protocol/errors.js';
 import { GOLDEN, lowestBit, mix } from '../core/bits.js';
 import { NEW, SEEN } from '../core/filter.js';
 import { ARRAY_OVERHEAD } from '../core/memory.js';
-import { Prefetcher } from '../core/prefetch.js';
 import { fillFrom, type Holder, makeResident, NO_VIEW, type Slabs } from '../core/slabs.js';
 import type { StateReader, StateWriter } from '../core/state.js';
 import {
@@ -37,6 +36,7 @@ const MAX_BUCKETS = 2 ** 22;
 const TABLE_OVERHEAD = ARRAY_OVERHEAD + 128;
 /** By precision: the factor that turns a key of MAX_PRECISION bits into one of a table's. As a field it would be an object. */
 const NARROWING = Float64Array.from({ length: MAX_PRECISION + 1 }, (_factor, bits) => 2 ** (bits - MAX_PRECISION));
+const KEY_RANGES = Float64Array.from(NARROWING, (_range, bits) => 2 ** bits);
 
 /**
  * The spot: the two buckets of the key that was last sought, and the bits that a slot would hold for it. Keys do not
@@ -48,6 +48,10 @@ const spot = { table: 0, key: 0.5, home: 0, first: 0, second: 0, tag: 0, restLow
 export function restBitsFor(buckets: number, precision: number): number {
   const remainderBits = precision - (31 - Math.clz32(buckets));
   return Math.max(4, (remainderBits - 8 + 1 + 3) & ~3);
+}
+
+export function secondOf(time: number): number {
+  return Math.floor(time / 1000);
 }
 
 export function tableBytes(buckets: number, precision: number): number {
@@ -73,17 +77,21 @@ export class Table implements Buckets, Holder {
   /** Entries of this stamp that the header does not count yet. The header is a cache miss away from any bucket. */
   private freshStamp = 1;
   private freshCount = 0;
-  view: DataView = NO_VIEW;
-  /** Made by the first prefetch, which most tables of the library never have. */
-  private prefetcher: Prefetcher | null = null;
+  /** The whole second in which its segment's next tick begins. Milliseconds would be an object, and one more cache miss. */
+  private dueSecond = 0;
+  /** Buckets are reached through the view of their whole slab, in which the first lies at `base`. */
+  private slabView: DataView = NO_VIEW;
+  private base = 0;
   readonly buckets: number;
   readonly precision: number;
-  readonly keysPerBucket: number;
   readonly restBits: number;
   readonly lowMask: number;
   readonly highMask: number;
   readonly stride: number;
+  readonly keysPerBucket: number;
   readonly keyRange: number;
+  /** Its own block. */
+  view!: DataView;
   /** Tells `spot` which table it is for. A reference would keep a dropped table alive. */
   private readonly serial: number;
   readonly slabs: Slabs;
@@ -94,18 +102,18 @@ export class Table implements Buckets, Holder {
   constructor(buckets: number, precision: number, slabs: Slabs) {
     this.buckets = buckets;
     this.precision = precision;
-    this.keysPerBucket = Math.ceil(2 ** precision / buckets);
     this.restBits = restBitsFor(buckets, precision);
     const wide = this.restBits > 32;
     this.lowMask = (2 ** (wide ? LOW_BITS : this.restBits) - 1) | 0;
     this.highMask = wide ? (1 << (this.restBits - LOW_BITS)) - 1 : 0;
     this.stride = RESTS + this.restBits;
-    this.keyRange = 2 ** precision;
+    this.keyRange = KEY_RANGES[precision];
+    this.keysPerBucket = Math.ceil(this.keyRange / buckets);
     this.serial = ++Table.made & 0x3fffffff;
     this.slabs = slabs;
     this.homelessKey = 0;
     this.homelessStamp = 0;
-    this.view = slabs.allocate(bufferBytes(buckets, precision), this);
+    this.setView(slabs.allocate(bufferBytes(buckets, precision), this));
   }
 
   get bytes(): number {
@@ -122,17 +130,25 @@ export class Table implements Buckets, Holder {
     this.seekKey();
   }
 
-  /** Lets `tryAdd` give `stamp` to new keys, until there are `limit` entries. */
-  open(stamp: number, limit: number): void {
+  /** Lets `tryAdd` give `stamp` to new keys, until there are `limit` entries. The stamp lasts until `dueAt`. */
+  open(stamp: number, limit: number, dueAt: number): void {
     if (stamp !== this.freshStamp) this.storeFreshCount(stamp);
     this.plainLimit = limit | 0;
+    this.dueSecond = secondOf(dueAt);
+  }
+
+  /** Whether it is sure to be its segment's young table, and up to date, for all of this second. */
+  isCurrent(second: number): boolean {
+    return second < this.dueSecond && this.plainLimit > 0;
   }
 
   /** As `seek`, but it keeps the spot as that of a batch's `item`. */
   locate(item: number, high: number, low: number): void {
     const key = Math.floor(((high >>> 0) * 2 ** 20 + low) * NARROWING[this.precision]);
-    const home = (key / this.keysPerBucket) | 0;
-    const remainder = key - home * this.keysPerBucket;
+    // The field of this name is too large for a small integer, so to read it would be one more cache miss.
+    const keysPerBucket = Math.ceil(KEY_RANGES[this.precision] / this.buckets);
+    const home = (key / keysPerBucket) | 0;
+    const remainder = key - home * keysPerBucket;
     const tag = remainder & 255;
     firstBuckets[item] = this.offsetOf(home);
     secondBuckets[item] = this.offsetOf(otherBucket(home, tag, this.buckets));
@@ -141,19 +157,23 @@ export class Table implements Buckets, Holder {
     restHighs[item] = (remainder / HIGH_UNIT) & this.highMask;
   }
 
-  /** The item must have been located. Both ends of a bucket are noted, since it may lie across two cache lines. */
-  noteForPrefetch(item: number): void {
-    const { view } = this;
-    if (this.prefetcher === null) this.prefetcher = Prefetcher.of(view);
-    this.prefetcher.noteRanges(
-      (view.byteOffset + firstBuckets[item]) | 0,
-      (view.byteOffset + secondBuckets[item]) | 0,
-      this.stride,
+  /** Reads both ends of a located item's buckets, since each may lie across two cache lines. */
+  fetch(item: number): number {
+    const view = this.slabView;
+    const first = firstBuckets[item];
+    const second = secondBuckets[item];
+    const last = (this.stride - 1) | 0;
+    return (
+      view.getUint8(first) ^
+      view.getUint8(second) ^
+      view.getUint8((first + last) | 0) ^
+      view.getUint8((second + last) | 0)
     );
   }
 
+  /** Reads fields from each cache line that an add needs of this object. */
   touch(): number {
-    return this.keysPerBucket > 0 ? this.view.byteOffset + this.stride : 0;
+    return this.dueSecond ^ this.precision ^ this.stride;
   }
 
   /**
@@ -162,7 +182,7 @@ export class Table implements Buckets, Holder {
    */
   tryAdd(item: number): number {
     if (this.count >= this.plainLimit) return NOT_PLAIN;
-    const { view } = this;
+    const view = this.slabView;
     const first = firstBuckets[item];
     const second = secondBuckets[item];
     const tag = tags[item];
@@ -182,7 +202,7 @@ export class Table implements Buckets, Holder {
 
   /** Whether it holds the key last sought. */
   holds(): boolean {
-    const { view } = this;
+    const view = this.slabView;
     const { first, second } = spot;
     const pattern = Math.imul(spot.tag, 0x01010101);
     // Both buckets are read before either is looked at, so that their cache misses overlap.
@@ -197,7 +217,7 @@ export class Table implements Buckets, Holder {
    */
   insert(stamp: number): boolean {
     assert(spot.table === this.serial, 'a key must be sought in a table just before it is inserted there');
-    const { view } = this;
+    const view = this.slabView;
     const { first, second } = spot;
     const freeAtHome = zeroNibbles(view.getInt32(first, true));
     const freeAway = zeroNibbles(view.getInt32(second, true));
@@ -222,7 +242,7 @@ export class Table implements Buckets, Holder {
     const pattern = Math.imul(spot.tag, 0x01010101);
     let oldest = { age: -1, offset: 0, slot: 0 };
     [spot.first, spot.second].forEach((offset, away) => {
-      const matches = matchTags(this.view, offset, pattern);
+      const matches = matchTags(this.slabView, offset, pattern);
       for (let slots = this.confirm(offset, matches, away); slots !== 0; slots &= slots - 1) {
         const slot = lowestBit(slots);
         const age = (newest - this.stampAt(offset, slot) + STAMPS) % STAMPS;
@@ -231,7 +251,7 @@ export class Table implements Buckets, Holder {
     });
     if (oldest.age < 0) return false;
     this.addToCount(this.stampAt(oldest.offset, oldest.slot), -1);
-    setField(this.view, oldest.offset, oldest.slot * 4, 15, 0);
+    setField(this.slabView, oldest.offset, oldest.slot * 4, 15, 0);
     return true;
   }
 
@@ -240,26 +260,26 @@ export class Table implements Buckets, Holder {
     const pattern = Math.imul(spot.tag, 0x01010101);
     for (let away = 0; away < 2; away++) {
       const offset = away === 0 ? spot.first : spot.second;
-      const matches = matchTags(this.view, offset, pattern);
+      const matches = matchTags(this.slabView, offset, pattern);
       for (let slots = this.confirm(offset, matches, away); slots !== 0; slots &= slots - 1) {
         this.addToCount(this.stampAt(offset, lowestBit(slots)), -1);
         this.addToCount(stamp, 1);
-        setField(this.view, offset, lowestBit(slots) * 4, 15, stamp);
+        setField(this.slabView, offset, lowestBit(slots) * 4, 15, stamp);
       }
     }
   }
 
   /** Gives each entry the stamp that `stamps` has at the index of its own. A zero there removes it. */
   restampAll(stamps: readonly number[]): void {
-    const { view, stride } = this;
+    const { slabView: view, stride } = this;
     this.storeFreshCount(this.freshStamp);
-    for (let offset = HEADER, end = this.offsetOf(this.buckets); offset < end; offset += stride) {
+    for (let offset = this.base, end = this.offsetOf(this.buckets); offset < end; offset += stride) {
       const old = view.getInt32(offset, true);
       let word = 0;
       for (let shift = 0; shift < 32; shift += 4) word |= stamps[(old >>> shift) & 15] << shift;
       view.setInt32(offset, word, true);
     }
-    const counts = stamps.map((_stamp, old) => (old === 0 ? 0 : view.getInt32(old * 4, true)));
+    const counts = stamps.map((_stamp, old) => (old === 0 ? 0 : this.view.getInt32(old * 4, true)));
     for (const [old, count] of counts.entries()) {
       if (old > 0) this.addToCount(old, -count);
       if (stamps[old] > 0) this.addToCount(stamps[old], count);
@@ -268,12 +288,12 @@ export class Table implements Buckets, Holder {
 
   /** Removes every entry with `stamp`. */
   expire(stamp: number): void {
-    const { view, stride } = this;
+    const { slabView: view, stride } = this;
     this.storeFreshCount(this.freshStamp);
-    const held = view.getInt32(stamp * 4, true);
+    const held = this.view.getInt32(stamp * 4, true);
     if (held === 0) return;
     const pattern = Math.imul(stamp, 0x11111111);
-    for (let offset = HEADER, end = this.offsetOf(this.buckets); offset < end; offset += stride) {
+    for (let offset = this.base, end = this.offsetOf(this.buckets); offset < end; offset += stride) {
       const stamps = view.getInt32(offset, true);
       view.setInt32(offset, stamps & ~Math.imul(zeroNibbles(stamps ^ pattern) >>> 3, 15), true);
     }
@@ -286,15 +306,13 @@ export class Table implements Buckets, Holder {
   }
 
   relocate(): void {
-    this.view = this.slabs.moved(this.view);
-    this.prefetcher = null;
+    this.setView(this.slabs.moved(this.view));
   }
 
   free(): void {
     this.slabs.free(this.view);
-    this.view = NO_VIEW;
+    this.setView(NO_VIEW);
     this.plainLimit = 0;
-    this.prefetcher = null;
   }
 
   save(out: StateWriter): void {
@@ -312,7 +330,7 @@ export class Table implements Buckets, Holder {
     fillFrom(table.view, saved as Uint8Array);
     const held = new Int32Array(STAMPS + 1);
     for (let bucket = 0; bucket < buckets; bucket++) {
-      for (let word = table.view.getInt32(table.offsetOf(bucket), true); word !== 0; word >>>= 4) held[word & 15]++;
+      for (let word = table.slabView.getInt32(table.offsetOf(bucket), true); word !== 0; word >>>= 4) held[word & 15]++;
     }
     for (let stamp = 1; stamp <= STAMPS; stamp++) {
       const counted = held[stamp] === table.view.getInt32(stamp * 4, true);
@@ -321,6 +339,12 @@ export class Table implements Buckets, Holder {
       table.count += held[stamp];
     }
     return table;
+  }
+
+  private setView(view: DataView): void {
+    this.view = view;
+    this.slabView = this.slabs.viewAround(view);
+    this.base = (view.byteOffset + HEADER) | 0;
   }
 
   private holdsLocated(item: number): boolean {
@@ -335,7 +359,7 @@ export class Table implements Buckets, Holder {
   }
 
   private offsetOf(bucket: number): number {
-    return (HEADER + Math.imul(bucket, this.stride)) | 0;
+    return (this.base + Math.imul(bucket, this.stride)) | 0;
   }
 
   /** Fills in the spot from its key. */
@@ -374,7 +398,7 @@ export class Table implements Buckets, Holder {
       const offset = this.offsetOf(bucket);
       random = (random + GOLDEN) | 0;
       const slot = this.bestToMove(bucket, mix(random) & 7);
-      const movedTag = this.view.getUint8(offset + TAGS + slot);
+      const movedTag = this.slabView.getUint8(offset + TAGS + slot);
       const movedLow = this.restLowAt(offset, slot);
       const movedHigh = this.restHighAt(offset, slot);
       const movedStamp = this.stampAt(offset, slot);
@@ -384,7 +408,7 @@ export class Table implements Buckets, Holder {
       restLow = movedLow ^ 1;
       restHigh = movedHigh;
       stamp = movedStamp;
-      const free = zeroNibbles(this.view.getInt32(this.offsetOf(bucket), true));
+      const free = zeroNibbles(this.slabView.getInt32(this.offsetOf(bucket), true));
       if (free !== 0) {
         this.write(this.offsetOf(bucket), lowestBit(free) >>> 2, tag, restLow, restHigh, stamp);
         return true;
@@ -400,8 +424,8 @@ export class Table implements Buckets, Holder {
   private bestToMove(bucket: number, fallback: number): number {
     const firstTag = this.offsetOf(bucket) + TAGS;
     for (let slot = 0; slot < SLOTS; slot++) {
-      const other = this.offsetOf(otherBucket(bucket, this.view.getUint8(firstTag + slot), this.buckets));
-      if (zeroNibbles(this.view.getInt32(other, true)) !== 0) return slot;
+      const other = this.offsetOf(otherBucket(bucket, this.slabView.getUint8(firstTag + slot), this.buckets));
+      if (zeroNibbles(this.slabView.getInt32(other, true)) !== 0) return slot;
     }
     return fallback;
   }
@@ -419,20 +443,20 @@ export class Table implements Buckets, Holder {
   }
 
   private stampAt(offset: number, slot: number): number {
-    return (this.view.getInt32(offset, true) >>> (slot * 4)) & 15;
+    return (this.slabView.getInt32(offset, true) >>> (slot * 4)) & 15;
   }
 
   private restLowAt(offset: number, slot: number): number {
-    return field(this.view, offset + RESTS, Math.imul(slot, this.restBits), this.lowMask);
+    return field(this.slabView, offset + RESTS, Math.imul(slot, this.restBits), this.lowMask);
   }
 
   private restHighAt(offset: number, slot: number): number {
     if (this.highMask === 0) return 0;
-    return field(this.view, offset + RESTS, Math.imul(slot, this.restBits) + LOW_BITS, this.highMask);
+    return field(this.slabView, offset + RESTS, Math.imul(slot, this.restBits) + LOW_BITS, this.highMask);
   }
 
   private write(offset: number, slot: number, tag: number, restLow: number, restHigh: number, stamp: number): void {
-    const { view } = this;
+    const view = this.slabView;
     view.setInt32(offset, (view.getInt32(offset, true) & ~(15 << (slot << 2))) | (stamp << (slot << 2)), true);
     view.setUint8((offset + TAGS + slot) | 0, tag);
     const bit = Math.imul(slot, this.restBits);

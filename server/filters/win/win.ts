@@ -12,12 +12,12 @@ import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
 import { type Filters, FULL, NEW, type Origin, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filter.js';
 import type { ItemList } from '../core/item-list.js';
 import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
-import { keepRead, type LocatedBatch, Prefetcher } from '../core/prefetch.js';
+import { keepRead, type LocatedBatch } from '../core/prefetch.js';
 import { defaultShards, type Layout, layoutFor, segmentCount } from '../core/segments.js';
 import type { Slabs } from '../core/slabs.js';
-import { KEY_MASK, WinSegment, type WinSettings } from './segment.js';
+import { KEY_MASK, keyHigh, keyLow, WinSegment, type WinSettings } from './segment.js';
 import { fullPrecision, leanShape, type Shape, SPLIT_ITEMS, TICKS_PER_WINDOW } from './sizing.js';
-import { NOT_PLAIN, STAMPS, type Table, tableBytes } from './table.js';
+import { NOT_PLAIN, STAMPS, secondOf, type Table, tableBytes } from './table.js';
 
 export const win: Algorithm = { plan: planWin, propose };
 
@@ -75,6 +75,13 @@ function settingsFor({ options }: Plan, createdAt: number, slabs: Slabs, startsS
 
 /** By item of a located batch: its table, or null if it has none that is up to date. */
 type Tables = readonly (Table | null)[];
+
+/** The loop is so short that the processor waits for the buckets of many items at once. */
+function fetchBuckets(tables: Tables): void {
+  let read = 0;
+  for (let item = 0; item < tables.length; item++) read ^= tables[item]?.fetch(item) ?? 0;
+  keepRead(read);
+}
 
 class WinFilter extends ClaimingFilter<WinSegment> {
   constructor(plan: Plan, origin: Origin, layout: Layout) {
@@ -148,31 +155,45 @@ class WinFilter extends ClaimingFilter<WinSegment> {
       tables[item] = table;
       if (table === null) isPrepared = false;
     }
-    Prefetcher.readNoted();
+    fetchBuckets(tables);
     return { isPrepared, addWhilePlain: (first, end, answers) => this.addWhilePlain(tables, first, end, answers) };
   }
 
   override locateAcross(filters: Filters, digests: Int32Array, now: number): LocatedBatch {
     const count = filters.length;
-    const segments = new Array<WinSegment | null>(count);
     const tables = new Array<Table | null>(count);
     let isPrepared = true;
     let read = 0;
     for (let item = 0; item < count; item++) {
       const filter = filters[item];
-      segments[item] =
-        filter instanceof WinFilter ? filter.segments.at(digests[item << 1], digests[(item << 1) | 1]) : null;
-    }
-    for (let item = 0; item < count; item++) read ^= segments[item]?.touch() ?? 0;
-    for (let item = 0; item < count; item++) read ^= segments[item]?.touchTable() ?? 0;
-    keepRead(read);
-    for (let item = 0; item < count; item++) {
-      const table = segments[item]?.locate(item, digests[item << 1], digests[(item << 1) | 1], now) ?? null;
+      const table = filter === null ? null : (filter.shortcut as Table | null);
       tables[item] = table;
-      if (table === null && filters[item] !== null) isPrepared = false;
+      if (table !== null) read ^= table.touch();
     }
-    Prefetcher.readNoted();
+    keepRead(read);
+    const second = secondOf(now);
+    for (let item = 0; item < count; item++) {
+      const lo = digests[item << 1];
+      const hi = digests[(item << 1) | 1];
+      const table = tables[item];
+      if (table?.isCurrent(second)) {
+        table.locate(item, keyHigh(lo, hi, 0), keyLow(lo, 0));
+        continue;
+      }
+      const filter = filters[item];
+      if (filter === null) continue;
+      tables[item] = filter instanceof WinFilter ? filter.locateBySegment(item, lo, hi, now) : null;
+      if (tables[item] === null) isPrepared = false;
+    }
+    fetchBuckets(tables);
     return { isPrepared, addWhilePlain: (first, end, answers) => this.addAcross(filters, tables, first, end, answers) };
+  }
+
+  /** The shortcut is the young table of a filter's only segment. The table itself knows when it has ceased to be that. */
+  private locateBySegment(item: number, lo: number, hi: number, now: number): Table | null {
+    const table = this.segments.at(lo, hi).locate(item, lo, hi, now);
+    this.shortcut = this.segmentCount === 1 && this.claims === null ? table : null;
+    return table;
   }
 
   private addWhilePlain(tables: Tables, first: number, end: number, answers: Int32Array): number {
@@ -196,7 +217,8 @@ class WinFilter extends ClaimingFilter<WinSegment> {
       const table = tables[item];
       if (table === null) return item;
       const filter = filters[item] as WinFilter;
-      const answer = filter.claims === null ? table.tryAdd(item) : NOT_PLAIN;
+      // A filter with a shortcut has no claims, and the shortcut is in a cache line that has been fetched.
+      const answer = filter.shortcut === table || filter.claims === null ? table.tryAdd(item) : NOT_PLAIN;
       if (answer === NEW) filter.inserted++;
       else if (answer === NOT_PLAIN || filter.extendsOnRepeat) return item;
       else filter.duplicates++;
