@@ -17,11 +17,11 @@ export const CLAIMS = 5;
 export const SMALL_FILTERS = 6;
 export const MARKERS = 7;
 
-/** A small filter takes far longer to write than as many bytes of a segment, so each such part ends a chunk. */
-const SMALL_FILTER_PART_BYTES = 128 * 1024;
-
-/** A chunk ends at either bound, which keeps the work for one to about a millisecond. */
-const CHUNK_BYTES = 384 * 1024;
+/**
+ * A chunk ends at either bound, which keeps the work for one to about a millisecond. That includes its write, which may
+ * be on the event loop's core, and is slow where each new page of the system's cache is a fault in a virtual machine.
+ */
+const CHUNK_BYTES = 128 * 1024;
 const CHUNK_FRAMES = 128;
 
 /** A keyspace that may go on changing between one chunk and the next. */
@@ -45,8 +45,7 @@ export function* snapshotChunks(subject: SnapshotSubject): Generator<Buffer> {
   for (const _part of writeParts(subject, out)) {
     sealFrame(out, start, position, 0);
     position += out.length - start - FRAME_HEADER_BYTES;
-    const wasSlow = out.bytes[start + FRAME_HEADER_BYTES] === SMALL_FILTERS && out.length >= SMALL_FILTER_PART_BYTES;
-    if (++frames % CHUNK_FRAMES === 0 || out.length >= CHUNK_BYTES || wasSlow) {
+    if (++frames % CHUNK_FRAMES === 0 || out.length >= CHUNK_BYTES) {
       yield out.written;
       out.length = 0;
     }
@@ -100,7 +99,7 @@ function* writeFilters(subject: SnapshotSubject, out: ByteWriter, formerNames: M
   /** Writes the small filters from `first` on, until the part is large enough, and gives the id of the last. */
   const writeSmallFilters = (first: Entry): number => {
     const planNumbers = new Map<Plan, number>();
-    const end = out.length + SMALL_FILTER_PART_BYTES;
+    const end = out.length + CHUNK_BYTES;
     let { id } = first;
     begin(SMALL_FILTERS);
     for (let entry: Entry | null = first; entry && isSavedAsList(entry) && out.length < end; entry = after(id)) {
