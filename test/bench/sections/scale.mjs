@@ -1,8 +1,10 @@
 // One server with 50 million items in a filter: stalls, the cost of size, and whether memory_bytes tells the truth.
 import { ID, IDS, load } from '../support/load.mjs';
 import { atMost, bytes, count, mib, ms, note, short, times } from '../support/rows.mjs';
-import { infoOf, startEbbd } from '../support/servers.mjs';
-import { METER, stallsDuring } from '../support/stalls.mjs';
+import { empty, infoOf, startEbbd } from '../support/servers.mjs';
+import { METER, machineStalls, stallsDuring } from '../support/stalls.mjs';
+
+const STALL_MS = 10;
 
 export async function measure({ sized }) {
   const server = await startEbbd([], { preloads: [METER] });
@@ -13,7 +15,7 @@ export async function measure({ sized }) {
   const stalls = [];
   const watch = async (name, work) => {
     const { max, p99 } = await stallsDuring(server, work);
-    stalls.push(atMost(`Longest stall at ${count(total)} items: ${name}`, max, 10, ms, `p99 ${ms(p99)}`));
+    stalls.push(atMost(`Longest stall at ${count(total)} items: ${name}`, max, STALL_MS, ms, `p99 ${ms(p99)}`));
   };
 
   // The compiler runs on the same core, so it gets its work done first.
@@ -55,11 +57,18 @@ export async function measure({ sized }) {
     });
   }
 
+  await empty(server);
+  const machine = await machineStalls(fillMs, STALL_MS);
+
   const span = `${count(total)} items against ${count(total / 10)}`;
   const resident = large.used_memory_rss - idle.used_memory_rss;
   return {
     rows: [
       ...stalls,
+      note(
+        `Longest stall of a loop that only reads the clock, on that core, for as long as the growth took`,
+        `${ms(machine.max)}; ${machine.long} of over ${STALL_MS} ms in ${short(fillMs / 1000)} s`,
+      ),
       atMost(`WIN, CPU an add at ${span}`, large.cpu / small.cpu, 2, times, `${short(large.cpu)} ns`),
       atMost(`WIN, bytes an item at ${span}`, largeBytes / smallBytes, 1, times, bytes(largeBytes)),
       note(

@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { SERVER_CORE, start } from './servers.mjs';
 
 export const METER = new URL('stall-meter.mjs', import.meta.url).href;
 
@@ -17,4 +18,22 @@ export async function stallsDuring(server, work, afterMs = 0) {
   const result = await work();
   await sleep(afterMs);
   return { ...(await askMeter(server, 'stop')), result };
+}
+
+function spin(forMs, longMs) {
+  const found = { max: 0, long: 0 };
+  for (let last = performance.now(), end = last + forMs; last < end; ) {
+    const now = performance.now();
+    found.max = Math.max(found.max, now - last);
+    if (now - last > longMs) found.long++;
+    last = now;
+  }
+  console.log(JSON.stringify(found));
+}
+
+/** The stalls that the machine gives to any program on the server's core: the longest, in ms, and how many are `long`. */
+export async function machineStalls(forMs, longMs) {
+  const loop = start([process.execPath, '-e', `(${spin})(${forMs}, ${longMs})`], SERVER_CORE);
+  await loop.closed;
+  return JSON.parse(loop.printed());
 }
