@@ -173,6 +173,8 @@ export interface ChangeLog extends MarkerLog {
   expirySet(entry: Entry, now: number): void;
   controlled(entry: Entry, action: DecayControl, now: number): void;
   added(entry: Entry, answer: number, lo: number, hi: number, now: number): void;
+  /** Gives false if there is no memory to record so many adds. Otherwise the next of the two below cannot fail. */
+  makeRoomForAdds(count: number): boolean;
   /** As `added`, for the items of a batch from `first` up to `end`. */
   addedRun(entry: Entry, items: Items, first: number, end: number, now: number): void;
   addedAcross(entries: Entries, items: Items, first: number, end: number, now: number): void;

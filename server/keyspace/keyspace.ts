@@ -164,8 +164,9 @@ export class Keyspace {
     return answer;
   }
 
-  /** Does `LocatedBatch.addWhilePlain` for a batch of one key. */
+  /** Does `LocatedBatch.addWhilePlain` for a batch of one key. It adds nothing that it could not then record. */
   addWhilePlain(entry: Entry, located: LocatedBatch, items: Items, first: number, now: number): number {
+    if (this.changes?.makeRoomForAdds(items.count) === false) return first;
     const stop = located.addWhilePlain(first, items.count, items.answers);
     if (stop > first) this.changes?.addedRun(entry, items, first, stop, now);
     return stop;
@@ -173,6 +174,7 @@ export class Keyspace {
 
   /** The same for a batch in which each item has its own key. */
   addAcrossWhilePlain(entries: Entries, located: LocatedBatch, items: Items, first: number, now: number): number {
+    if (this.changes?.makeRoomForAdds(items.count) === false) return first;
     const stop = located.addWhilePlain(first, items.count, items.answers);
     if (stop > first) this.changes?.addedAcross(entries, items, first, stop, now);
     return stop;

@@ -41,6 +41,8 @@ export const MARKER_TABLE = 87;
 export const MARK = 88;
 
 export const DIGEST_RECORD_BYTES = 9;
+/** The most that an add takes, with the record that names its filter. */
+const ADD_ACROSS_BYTES = 1 + MAX_VARINT_BYTES + DIGEST_RECORD_BYTES;
 
 /** Gives the end of the record. */
 function putDigest(view: DataView, at: number, opcode: number, lo: number, hi: number): number {
@@ -152,6 +154,17 @@ export class RecordWriter implements ChangeLog {
     putDigest(out.view, at, answer, lo, hi);
   }
 
+  makeRoomForAdds(count: number): boolean {
+    const { out } = this;
+    try {
+      // The two more are for the time and the filter, which may have to be written first.
+      out.length = out.take((count + 2) * ADD_ACROSS_BYTES);
+      return true;
+    } catch {
+      return false;
+    }
+  }
+
   addedRun(entry: Entry, { digests, answers }: Items, first: number, end: number, now: number): void {
     if (now !== this.time || entry.id !== this.id) this.select(entry, now);
     let at = this.out.take((end - first) * DIGEST_RECORD_BYTES);
@@ -163,7 +176,7 @@ export class RecordWriter implements ChangeLog {
   addedAcross(entries: Entries, { digests, answers }: Items, first: number, end: number, now: number): void {
     this.markTime(now);
     const { out } = this;
-    let at = out.take((end - first) * (1 + MAX_VARINT_BYTES + DIGEST_RECORD_BYTES));
+    let at = out.take((end - first) * ADD_ACROSS_BYTES);
     const { view } = out;
     for (let item = first; item < end; item++) {
       const { id } = entries[item] as Entry;

@@ -1,4 +1,4 @@
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { leaseFor } from '../../server/filters/claims/claiming-filter.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
@@ -147,6 +147,25 @@ describe('a batch across keys, which goes by the shortcut to a table', () => {
     for (const item of added.slice(0, 10)) keyspace.remove(entries[1], ...item, 0);
     expect(addAcross(opened, 1, added.slice(-1), 0)).toEqual([0]);
   });
+});
+
+it.each(['addWhilePlain', 'addAcrossWhilePlain'])('%s adds nothing if there is no memory for the records', (method) => {
+  const { keyspace, records, entries } = open(1);
+  const [entry] = entries;
+  for (let item = 1; item <= 200; item++) keyspace.add(entry, 0, item << 20, 0);
+  const digests = Int32Array.from({ length: 128 }, (_half, at) => Math.imul(at + 1, 0x9e3779b1));
+  const items = { count: 64, digests, answers: new Int32Array(64) };
+  const target = method === 'addWhilePlain' ? entry : Array(64).fill(entry);
+  const add = () => keyspace[method](target, entry.filter.locate(digests, 64, 0), items, 0, 0);
+  // The next batch of records starts in a buffer that is too small for these.
+  records.takeBatch();
+  const allocate = vi.spyOn(Buffer, 'allocUnsafeSlow').mockImplementation(() => {
+    throw new RangeError('Array buffer allocation failed');
+  });
+  onTestFinished(() => allocate.mockRestore());
+  expect([add(), entry.inserted, records.batchBytes]).toEqual([0, 200, 0]);
+  allocate.mockRestore();
+  expect([add(), entry.inserted]).toEqual([64, 264]);
 });
 
 it('leaves an item to the slow way if its table was freed after it was located', () => {
