@@ -22,13 +22,12 @@ export interface LocatedBatch {
   addWhilePlain(first: number, end: number, answers: Int32Array): number;
 }
 
-/** Each buffer with notes has a lane of this many pairs of offsets. The last few stay free, to round the count up. */
-const LANE = PREFETCH_BATCH * 4;
-const PAIRS_A_STEP = 4;
+/** Each buffer with notes has a lane of this many offsets. The last few stay free, to round the count up. */
+const LANE = PREFETCH_BATCH * 8;
+const READS_A_STEP = 4;
 const NO_LANE = -1;
 
-const firsts = new Int32Array(PREFETCH_BATCH * LANE);
-const seconds = new Int32Array(PREFETCH_BATCH * LANE);
+const offsets = new Int32Array(PREFETCH_BATCH * LANE);
 const pending: (Prefetcher | null)[] = new Array(PREFETCH_BATCH).fill(null);
 /** `read` takes what is read, or the compiler would drop the reads. */
 const state = { lanes: 0, read: 0 };
@@ -67,31 +66,27 @@ export class Prefetcher {
 
   /** Notes two places, which may be the same. */
   note(first: number, second: number): void {
-    if (this.next >= this.last) this.takeLane();
+    if (this.next === this.last) this.takeLane();
     const { next } = this;
-    firsts[next] = first;
-    seconds[next] = second;
-    this.next = (next + 1) | 0;
+    offsets[next] = first;
+    offsets[next + 1] = second;
+    this.next = next + 2;
   }
 
   private takeLane(): void {
     if (this.next !== NO_LANE || state.lanes === pending.length) Prefetcher.readNoted();
     this.next = state.lanes * LANE;
-    this.last = this.next + LANE - PAIRS_A_STEP;
+    this.last = this.next + LANE - READS_A_STEP;
     pending[state.lanes++] = this;
   }
 
   private readLane(start: number): void {
     const { bytes, next } = this;
-    for (let at = next; at < next + PAIRS_A_STEP - 1; at++) firsts[at] = seconds[at] = firsts[start];
+    offsets[next] = offsets[next + 1] = offsets[start];
     let read = 0;
-    for (let at = start; at < next; at = (at + PAIRS_A_STEP) | 0)
-      read ^= readPair(bytes, at) ^ readPair(bytes, at | 1) ^ (readPair(bytes, at | 2) ^ readPair(bytes, at | 3));
+    for (let at = start; at < next; at += READS_A_STEP)
+      read ^= bytes[offsets[at]] ^ bytes[offsets[at + 1]] ^ (bytes[offsets[at + 2]] ^ bytes[offsets[at + 3]]);
     state.read = read;
     this.next = this.last = NO_LANE;
   }
-}
-
-function readPair(bytes: Uint8Array, at: number): number {
-  return bytes[firsts[at]] ^ bytes[seconds[at]];
 }
