@@ -8,7 +8,7 @@ test('a tail holds what one buffer would, across its pages and when they are reu
   let model = Buffer.alloc(0);
   for (let step = 0; step < 400; step++) {
     const bytes = Buffer.alloc(1 + random.below(random.pick([50, 60_000, 300_000])), step);
-    tail.extend(bytes.length).raw(bytes);
+    tail.append(bytes);
     const synced = random.below(4) === 0 ? random.pick([model.length, random.below(model.length)]) : 0;
     tail.shift(synced);
     const retracted = random.below(5) === 0;

@@ -65,7 +65,8 @@ export class FileJournal implements Journal {
     if (this.log.unsyncedBytes > MAX_UNSYNCED_BYTES) await this.log.sync();
     while (this.switching) await this.switching;
     const { log } = this;
-    log.append(records);
+    const writing = log.append(records);
+    if (writing) await writing;
     if (this.fsync !== 'always') {
       if (log.unsyncedBytes > SYNC_EVERY_BYTES) this.syncSoon();
       return;

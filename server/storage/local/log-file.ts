@@ -1,3 +1,4 @@
+import { ByteWriter } from '../bytes.js';
 import { FRAME_HEADER_BYTES, sealFrame } from '../frames.js';
 import type { DiskFile } from './disk.js';
 import { Tail } from './tail.js';
@@ -15,7 +16,10 @@ export class LogFile {
   syncedOffset: number;
   private syncedPosition: number;
   private readonly tail = new Tail();
+  private readonly frame = new ByteWriter();
   private syncing: Promise<void> | null = null;
+  /** An append that another thread is writing. Until that is done, it is in neither `position` nor the tail. */
+  private writing: Promise<void> | null = null;
   private refusedBytes = 0;
 
   /** The file must be synced, and end at `offset`. */
@@ -38,31 +42,39 @@ export class LogFile {
     return this.tail.bytes;
   }
 
-  append(records: Buffer): void {
+  /**
+   * One append must end before the next begins. A sync holds locks on its file while it waits for the disk, and a write
+   * can be made to wait for those. So during a sync another thread writes, and this gives a promise.
+   */
+  append(records: Buffer): Promise<void> | null {
     if (this.failure) throw this.failure;
-    const offset = this.end;
-    const page = this.tail.extend(FRAME_HEADER_BYTES + records.length);
-    const start = page.take(FRAME_HEADER_BYTES);
-    page.raw(records);
-    sealFrame(page, start, this.position, this.position - this.syncedPosition);
-    this.position += records.length;
-    try {
-      this.file.writeNow(page.bytes.subarray(start, page.length), offset);
-    } catch (error) {
-      this.forget(records);
-      this.failure = error;
-      throw error;
+    const frame = this.frameOf(records);
+    if (this.syncing !== null) {
+      this.writing = this.appendOffThread(frame).finally(() => {
+        this.writing = null;
+      });
+      return this.writing;
     }
+    try {
+      this.file.writeNow(frame, this.end);
+      this.keep(frame);
+    } catch (error) {
+      this.refuse(frame, error);
+    }
+    return null;
   }
 
   /** Takes back the last append, whose sync failed, so that a restart does not find what was refused. */
   async retract(records: Buffer): Promise<void> {
-    this.forget(records);
+    this.tail.retract(FRAME_HEADER_BYTES + records.length);
+    this.position -= records.length;
+    this.refusedBytes = records.length;
     await this.cutAtEnd().catch(() => undefined);
   }
 
   /** Resolves once everything appended before the call is on the disk. */
   async sync(): Promise<void> {
+    if (this.writing) await this.writing;
     for (const target = this.position; this.syncedPosition < target; ) {
       if (this.failure) throw this.failure;
       this.syncing ??= this.syncOnce().finally(() => {
@@ -74,7 +86,7 @@ export class LogFile {
 
   /** Writes again what may have been dropped, and proves that there is room for more, unless only deletes will follow. */
   async repair(forDeletes: boolean): Promise<void> {
-    await this.syncing?.catch(() => undefined);
+    await Promise.allSettled([this.writing, this.syncing]);
     await this.file.truncate(this.end);
     await this.file.write(this.unsynced, this.syncedOffset);
     await this.syncOnce();
@@ -89,7 +101,7 @@ export class LogFile {
   }
 
   async close(): Promise<void> {
-    await this.syncing?.catch(() => undefined);
+    await Promise.allSettled([this.writing, this.syncing]);
     await this.file.close();
   }
 
@@ -97,10 +109,34 @@ export class LogFile {
     return this.syncedOffset + this.tail.length;
   }
 
-  private forget(records: Buffer): void {
-    this.tail.retract(FRAME_HEADER_BYTES + records.length);
-    this.position -= records.length;
-    this.refusedBytes = records.length;
+  /** The frame is good until the next is made. */
+  private frameOf(records: Buffer): Buffer {
+    const { frame } = this;
+    frame.clear();
+    frame.take(FRAME_HEADER_BYTES);
+    frame.raw(records);
+    sealFrame(frame, 0, this.position, this.position - this.syncedPosition);
+    return frame.written;
+  }
+
+  private async appendOffThread(frame: Buffer): Promise<void> {
+    try {
+      await this.file.write(frame, this.end);
+      this.keep(frame);
+    } catch (error) {
+      this.refuse(frame, error);
+    }
+  }
+
+  private keep(frame: Buffer): void {
+    this.tail.append(frame);
+    this.position += frame.length - FRAME_HEADER_BYTES;
+  }
+
+  private refuse(frame: Buffer, error: unknown): never {
+    this.refusedBytes = frame.length - FRAME_HEADER_BYTES;
+    this.failure = error;
+    throw error;
   }
 
   private async cutAtEnd(): Promise<void> {

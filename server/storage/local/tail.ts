@@ -31,16 +31,15 @@ export class Tail {
     return Buffer.concat(this.pages.map((page) => page.written));
   }
 
-  /** Gives the page to which the caller must add exactly `count` bytes. */
-  extend(count: number): ByteWriter {
+  append(bytes: Buffer): void {
     const { pages } = this;
     const last = pages.at(-1);
-    if (last === undefined || last.length + count > last.bytes.length) pages.push(takePage(count));
-    this.length += count;
-    return pages[pages.length - 1];
+    if (last === undefined || last.length + bytes.length > last.bytes.length) pages.push(takePage(bytes.length));
+    pages[pages.length - 1].raw(bytes);
+    this.length += bytes.length;
   }
 
-  /** Takes back the last extension. */
+  /** Takes back the last append. */
   retract(count: number): void {
     this.pages[this.pages.length - 1].length -= count;
     this.length -= count;
