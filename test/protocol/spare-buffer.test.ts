@@ -1,0 +1,40 @@
+import { expect, it } from 'vitest';
+import { FRAME_LIMITS } from '../../protocol/limits.js';
+import { Request } from '../../protocol/request.js';
+import { RequestReader } from '../../protocol/request-reader.js';
+import { offerSpare, takeSpare } from '../../protocol/spare-buffer.js';
+import { frame } from '../support/raw-client.js';
+
+it.each([1024, 1025, 5000, 65_536])('gives a buffer for %i bytes to one taker at a time', (capacity) => {
+  const first = takeSpare(capacity);
+  expect(first.length).toBeGreaterThanOrEqual(capacity);
+  expect(first.length).toBeLessThan(capacity * 2);
+  expect(takeSpare(capacity).buffer).not.toBe(first.buffer);
+  offerSpare(first);
+  expect(takeSpare(capacity)).toBe(first);
+  expect(takeSpare(capacity)).not.toBe(first);
+});
+
+it('keeps no more than 2 MiB of small buffers, and none of an odd size', () => {
+  const offered = new Set([Buffer.alloc(40_000), ...Array.from({ length: 40 }, () => takeSpare(65_536))]);
+  for (const bytes of offered) offerSpare(bytes);
+  const kept = Array.from({ length: 41 }, () => takeSpare(40_000)).filter((bytes) => offered.has(bytes));
+  expect(new Set(kept.map(({ length }) => length))).toEqual(new Set([65_536]));
+  expect(kept.length).toBeLessThanOrEqual(32);
+});
+
+it('keeps apart the waiting requests of readers that reuse the same buffers', () => {
+  const [readers, request] = [Array.from({ length: 3 }, () => new RequestReader()), new Request()];
+  const itemOf = (round, reader) => `${round}${reader}`.repeat(1500 - round * 40);
+  for (let round = 0; round < 10; round++) {
+    for (const [index, reader] of readers.entries()) {
+      reader.push(Buffer.from(frame('ECHO', itemOf(round, index))));
+      reader.keep();
+    }
+    for (const [index, reader] of readers.entries()) {
+      expect(reader.next(request, FRAME_LIMITS) && request.text(1)).toBe(itemOf(round, index));
+      expect(reader.next(request, FRAME_LIMITS)).toBe(false);
+      reader.keep();
+    }
+  }
+});
