@@ -27,7 +27,7 @@ async function openJournal() {
     append: (text) => journal.append(0, Buffer.from(text)),
     /** Gives a function that lets the calls through, or fails them with its argument. */
     hold(operation) {
-      let settle;
+      let settle = null;
       gates[operation] = new Promise((resolve, reject) => {
         settle = (error) => (error ? reject(error) : resolve(undefined));
       });
