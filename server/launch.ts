@@ -9,7 +9,7 @@ import { reloadUsers } from './commands/handlers/users.js';
 import { SlowLog } from './commands/slow-log.js';
 import { Stats } from './commands/stats.js';
 import { MemoryBudget } from './filters/core/memory.js';
-import { AREA_BYTES, KERNEL_VIEW, SOCKET_AREA } from './filters/core/siphash-kernel.js';
+import { AREA_BYTES, KERNEL_VIEW, SOCKET_AREA } from './filters/kernel/kernel.js';
 import type { Backend } from './keyspace/backend.js';
 import { BatchClock, type Clock, SYSTEM_CLOCK } from './keyspace/clock.js';
 import { memoryBackend } from './keyspace/memory-backend.js';
@@ -44,7 +44,7 @@ interface Basics {
 /** Filters may use this share of the heap. The rest is for requests, and for the garbage collector to work in. */
 const HEAP_SHARE = 0.5;
 
-/** Sockets are read into the hash kernel's memory, so that items are hashed where they land. */
+/** Sockets are read into the kernel's memory, so that items are hashed where they land. */
 const READ_AREA: ReadArea = { bytes: Buffer.from(KERNEL_VIEW.buffer, SOCKET_AREA, AREA_BYTES), view: KERNEL_VIEW };
 
 /** Puts the parts together and starts serving. `signal` ends a wait for NATS, and the start rejects with its reason. */

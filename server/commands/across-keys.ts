@@ -1,6 +1,7 @@
 /** Runs pipelined commands of one item each that name different keys, as one batch, so that their cache misses overlap. */
 import type { Filter, Filters, Plan } from '../filters/core/filter.js';
 import { keepRead, type LocatedBatch, PREFETCH_BATCH } from '../filters/core/prefetch.js';
+import { reserveWords } from '../filters/kernel/kernel.js';
 import type { Entry } from '../keyspace/entry.js';
 import { type AnswerWriter, afterOverdueWork, UNANSWERED, WRONG_LENGTH, writeInteger, writeRefusal } from './batch.js';
 import type { ItemCall } from './context.js';
@@ -21,7 +22,7 @@ export interface KeyedOperation {
   answerAlone(index: number, start: number, end: number): void;
 }
 
-const digests = new Int32Array(PREFETCH_BATCH * 2);
+const digests = reserveWords(PREFETCH_BATCH * 2);
 const answers = new Int32Array(PREFETCH_BATCH);
 
 /** The items are the request's arguments from `first` on. */

@@ -4,9 +4,11 @@ import { FAMILIES } from '../../protocol/families.js';
 import { MAX_ITEMS } from '../../protocol/limits.js';
 import type { ReplyWriter } from '../../protocol/reply-writer.js';
 import type { Request } from '../../protocol/request.js';
+import { hashBatch } from '../filters/core/batch-hashing.js';
 import { type Filter, FULL, OUT_OF_MEMORY } from '../filters/core/filter.js';
 import type { Hasher } from '../filters/core/hasher.js';
 import { type LocatedBatch, PREFETCH_BATCH } from '../filters/core/prefetch.js';
+import { reserveWords } from '../filters/kernel/kernel.js';
 import type { Entry, Items } from '../keyspace/entry.js';
 import { TimeSlice } from '../time-slice.js';
 import type { ItemCall } from './context.js';
@@ -26,7 +28,7 @@ export const NOT_READY = new Error('the command met overdue work');
 export class ItemBatch implements Items {
   count = 0;
   /** It has room for a whole request, whose digests are moved to the front a batch at a time. */
-  readonly digests = new Int32Array(MAX_ITEMS * 2);
+  readonly digests = reserveWords(MAX_ITEMS * 2);
   readonly answers = new Int32Array(PREFETCH_BATCH);
   /** Given by a filter that can locate items. Such a filter takes items of any length. */
   located: LocatedBatch | null = null;
@@ -114,11 +116,8 @@ function hashAndPrepare(call: ItemCall, first: number, entry: Entry): void {
 }
 
 function hashItems({ view, offsets }: Request, first: number, start: number, end: number, hasher: Hasher): void {
-  for (let item = start; item < end; item++) {
-    hasher.hash(view, offsets[(first + item) << 1], offsets[((first + item) << 1) | 1]);
-    digests[item << 1] = hasher.lo;
-    digests[(item << 1) | 1] = hasher.hi;
-  }
+  for (let next = start; next < end; next += PREFETCH_BATCH)
+    hashBatch(hasher, view, offsets, first + next, Math.min(end - next, PREFETCH_BATCH), digests, next);
 }
 
 function fillBatch(

@@ -3,12 +3,13 @@ import { CommandError } from '../../protocol/errors.js';
 import { formatSize } from '../../protocol/units.js';
 import { asClaiming, CLAIMED, REMOVED, UNCHANGED } from '../filters/claims/claiming-filter.js';
 import type { Lease } from '../filters/claims/table.js';
+import { hashUnderSecrets, setSecret } from '../filters/core/batch-hashing.js';
 import { type DecayControl, type Filter, NEW, OUT_OF_MEMORY, type Plan } from '../filters/core/filter.js';
 import { SECRET_BYTES } from '../filters/core/hasher.js';
 import type { ItemList } from '../filters/core/item-list.js';
 import type { MemoryBudget } from '../filters/core/memory.js';
 import type { LocatedBatch } from '../filters/core/prefetch.js';
-import { hashUnder, viewOf, viewOfKey } from '../filters/core/siphash.js';
+import { viewOf, viewOfKey } from '../filters/core/siphash.js';
 import { TimeSlice } from '../time-slice.js';
 import { Arrivals } from './arrivals.js';
 import type { ChangeLog, Entries, Entry, Identity, Items } from './entry.js';
@@ -100,17 +101,9 @@ export class Keyspace {
       const entry = entries[item];
       if (entry === null) continue;
       const { slot } = entry;
-      const pair = (first + item) << 1;
-      hashUnder(
-        heads.pageOf(slot),
-        heads.secretOffsetOf(slot),
-        view,
-        bounds[pair],
-        bounds[pair | 1],
-        digests,
-        item << 1,
-      );
+      setSecret(item, heads.pageOf(slot), heads.secretOffsetOf(slot));
     }
+    hashUnderSecrets(view, bounds, first, entries.length, digests);
   }
 
   /** The entry with the least id that is `id` or more. */

@@ -1,8 +1,9 @@
 import { type Item, itemBytes } from '../../protocol/api/items.js';
 import { viewOf } from '../filters/core/siphash.js';
-import { AREA_BYTES, ITEM_AREA, KERNEL_VIEW } from '../filters/core/siphash-kernel.js';
+import { AREA_BYTES, KERNEL_VIEW, reserve } from '../filters/kernel/kernel.js';
 
 const SCRATCH_BYTES = AREA_BYTES;
+const ITEM_AREA = reserve(SCRATCH_BYTES);
 const MAX_UTF8_BYTES_A_UNIT = 3;
 /** Up to this length, copying in a loop is faster than a call into the runtime. */
 const MAX_LOOPED_LENGTH = 48;

@@ -95,7 +95,7 @@ function readModule(file: string, text: string) {
     const source = node.source.value;
     const isPackage = typeof source === 'string' && !source.startsWith('.');
     let target = source ?? 'a computed path';
-    if (source && !isPackage) target = posix.join(posix.dirname(file), source).replace(/\.js$/, '.ts');
+    if (source && !isPackage) target = posix.join(posix.dirname(file), source).replace(/\.js$|(?<=\.as)$/, '.ts');
     const names = node.specifiers?.map((each) => each.imported?.name ?? (each.exported ? each.local.name : '*'));
     imports.push({ target, names: names ?? ['*'], isPackage });
   }

@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { SipHash, viewOf } from '../../server/filters/core/siphash.js';
-import { AREA_BYTES, KERNEL_VIEW, runKernel } from '../../server/filters/core/siphash-kernel.js';
+import { AREA_BYTES, KERNEL_VIEW, kernel } from '../../server/filters/kernel/kernel.js';
 import { FilterHarness } from '../support/filter-harness.js';
 import { Random } from '../support/random.js';
 
@@ -39,14 +39,14 @@ describe('SipHash-2-4', () => {
   });
 
   it('gives the same digests in WebAssembly as in JavaScript, for any key and length', () => {
-    expect(runKernel).not.toBeNull();
+    expect(kernel).not.toBeNull();
     const random = new Random(1);
     for (const length of [...counting(255), 256, 1000, AREA_BYTES - 1, AREA_BYTES, AREA_BYTES + 1]) {
       const [key, view] = [random.bytes(16), viewOf(random.bytes(length))];
-      const [kernel, halves] = [new SipHash(key), new SipHash(key)];
-      kernel.hash(view, 0, length);
+      const [whole, halves] = [new SipHash(key), new SipHash(key)];
+      whole.hash(view, 0, length);
       halves.hashInHalves(view, 0, length);
-      expect(hex(kernel)).toBe(hex(halves));
+      expect(hex(whole)).toBe(hex(halves));
     }
   });
 });

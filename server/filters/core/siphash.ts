@@ -1,4 +1,9 @@
-import { AREA_BYTES, COPY_AREA, DIGEST, KERNEL_VIEW, runKernel } from './siphash-kernel.js';
+import { AREA_BYTES, KERNEL_VIEW, kernel, reserve } from '../kernel/kernel.js';
+
+/** Where an item is copied to if it is not in the kernel's memory. */
+const COPY_AREA = reserve(AREA_BYTES);
+const DIGEST = reserve(8);
+const hashOne = kernel?.hashOne ?? null;
 
 /**
  * SipHash-2-4 (Aumasson and Bernstein, 2012). It reads a range of a view and leaves its
@@ -24,13 +29,20 @@ export class SipHash {
     this.k1h = view.getInt32(at + 12, true);
   }
 
+  writeKey(view: DataView, at: number): void {
+    view.setInt32(at, this.k0l, true);
+    view.setInt32(at + 4, this.k0h, true);
+    view.setInt32(at + 8, this.k1l, true);
+    view.setInt32(at + 12, this.k1h, true);
+  }
+
   hash(view: DataView, start: number, end: number): void {
-    if (runKernel === null || end - start > AREA_BYTES) {
+    if (hashOne === null || end - start > AREA_BYTES) {
       this.hashInHalves(view, start, end);
       return;
     }
     const at = view === KERNEL_VIEW ? start : copyToKernel(view, start, end);
-    runKernel(at, at + end - start, this.k0l, this.k0h, this.k1l, this.k1h);
+    hashOne(at, at + end - start, this.k0l, this.k0h, this.k1l, this.k1h, DIGEST);
     this.lo = KERNEL_VIEW.getInt32(DIGEST, true);
     this.hi = KERNEL_VIEW.getInt32(DIGEST + 4, true);
   }
@@ -104,38 +116,6 @@ export class SipHash {
     this.lo = v0l ^ v1l ^ v2l ^ v3l;
     this.hi = v0h ^ v1h ^ v2h ^ v3h;
   }
-}
-
-const spareHasher = new SipHash(new Uint8Array(16));
-
-/** Hashes an item under the key that lies at `keyAt`, and writes the digest's halves to `digests` at the even `index`. */
-export function hashUnder(
-  key: DataView,
-  keyAt: number,
-  view: DataView,
-  start: number,
-  end: number,
-  digests: Int32Array,
-  index: number,
-): void {
-  if (runKernel === null || view !== KERNEL_VIEW) {
-    spareHasher.setKey(key, keyAt);
-    spareHasher.hash(view, start, end);
-    digests[index] = spareHasher.lo;
-    digests[index | 1] = spareHasher.hi;
-    return;
-  }
-  const k1h = key.getInt32((keyAt + 12) | 0, true);
-  runKernel(
-    start,
-    end,
-    key.getInt32(keyAt, true),
-    key.getInt32((keyAt + 4) | 0, true),
-    key.getInt32((keyAt + 8) | 0, true),
-    k1h,
-  );
-  digests[index] = KERNEL_VIEW.getInt32(DIGEST, true);
-  digests[index | 1] = KERNEL_VIEW.getInt32(DIGEST + 4, true);
 }
 
 function copyToKernel(view: DataView, start: number, end: number): number {

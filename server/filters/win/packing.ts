@@ -1,6 +1,8 @@
 /** Takes all the entries out of a table as keys and stamps, and puts such entries into a new table. */
 import { lowestBit } from '../core/bits.js';
-import { field, HEADER, HIGH_UNIT, keyOf, LOW_BITS, RESTS, TAGS, zeroNibbles } from './bucket.js';
+import { bytesOf, fillFrom } from '../core/slabs.js';
+import { KERNEL_VIEW, kernel, reserve, reserveWords, type TableCopy } from '../kernel/kernel.js';
+import { field, HEADER, HIGH_UNIT, keyOf, LOW_BITS, otherBucket, RESTS, TAGS, zeroNibbles } from './bucket.js';
 import { STAMPS, type Table } from './table.js';
 
 /** An entry goes to its home bucket, with no look at the other one, until this many slots there are filled. */
@@ -12,11 +14,48 @@ const SLOTS_FILLED_AT_HOME = 6;
  */
 const uncounted = new Int32Array(new ArrayBuffer((STAMPS + 1) * 4));
 
+/** The kernel works on a copy of the table. These hold any segment that is of the usual size. */
+const KERNEL_ENTRIES = 40_960;
+const KERNEL_TABLE_BYTES = 384 * 1024;
+const KERNEL_TABLE = reserve(KERNEL_TABLE_BYTES);
+const bucketSums = reserveWords(256);
+
+/** Entries that are unpacked into these are dealt with by the kernel, if their table fits it. */
+export const kernelKeys = new Float64Array(KERNEL_VIEW.buffer, reserve(KERNEL_ENTRIES * 8), KERNEL_ENTRIES);
+export const kernelStamps = new Uint8Array(KERNEL_VIEW.buffer, reserve(KERNEL_ENTRIES), KERNEL_ENTRIES);
+
+function fitsKernel(table: Table, keys: Float64Array): boolean {
+  return keys === kernelKeys && table.view.byteLength <= KERNEL_TABLE_BYTES;
+}
+
+function describeCopy({ buckets, restBits, keysPerBucket }: Table): TableCopy {
+  for (let tag = 0; tag < 256; tag++) bucketSums[tag] = otherBucket(0, tag, buckets);
+  return [
+    KERNEL_TABLE,
+    bucketSums.byteOffset,
+    buckets,
+    restBits,
+    keysPerBucket,
+    kernelKeys.byteOffset,
+    kernelStamps.byteOffset,
+  ];
+}
+
+function kernelCopyOf(table: Table): Uint8Array {
+  return new Uint8Array(KERNEL_VIEW.buffer, KERNEL_TABLE, table.view.byteLength);
+}
+
 /**
  * Writes every entry to `keys` and `stamps`. Those with keys below `middle` go first, and it gives their number. The others
  * go last, with `middle` taken from their keys.
  */
 export function extract(table: Table, keys: Float64Array, stamps: Uint8Array, middle: number): number {
+  if (kernel === null || !fitsKernel(table, keys)) return extractInPlace(table, keys, stamps, middle);
+  fillFrom(kernelCopyOf(table), bytesOf(table.view));
+  return kernel.extractEntries(...describeCopy(table), table.count, table.keyRange, middle);
+}
+
+function extractInPlace(table: Table, keys: Float64Array, stamps: Uint8Array, middle: number): number {
   const { view, buckets, restBits, lowMask, highMask, stride } = table;
   const scale = 1 / middle;
   let lower = 0;
@@ -53,6 +92,17 @@ export function extract(table: Table, keys: Float64Array, stamps: Uint8Array, mi
  * gives false.
  */
 export function insertAll(table: Table, keys: Float64Array, stamps: Uint8Array, start: number, end: number): boolean {
+  let next = start;
+  if (kernel !== null && table.count === 0 && fitsKernel(table, keys)) {
+    const copy = kernelCopyOf(table).fill(0);
+    next = kernel.appendEntries(...describeCopy(table), start, end);
+    fillFrom(table.view, copy);
+    table.count = next - start;
+  }
+  return next === end || insertInPlace(table, keys, stamps, next, end);
+}
+
+function insertInPlace(table: Table, keys: Float64Array, stamps: Uint8Array, start: number, end: number): boolean {
   uncounted.fill(0);
   let next = appendAll(table, keys, stamps, start, end);
   while (next < end && table.insertFrom(keys, next, stamps[next])) next = appendAll(table, keys, stamps, next + 1, end);

@@ -1,19 +1,20 @@
 import type { ListItem } from '../core/item-list.js';
 import type { Slabs } from '../core/slabs.js';
-import { extract, insertAll } from './packing.js';
+import { extract, insertAll, kernelKeys, kernelStamps } from './packing.js';
 import { MAX_PRECISION, STAMPS, Table } from './table.js';
 
 /** The last try has four times the room of the first. */
 const MAX_TRIES = 13;
 
-// Shared by every rebuild; they only grow, and a segment's size bounds them.
-let keys = new Float64Array(0);
-let stamps = new Uint8Array(0);
+// Shared by every rebuild. The large arrays only grow, and a segment's size bounds them.
+let keys: Float64Array = kernelKeys;
+let stamps: Uint8Array = kernelStamps;
+let large = { keys, stamps };
 
 function makeRoom(count: number): void {
-  if (keys.length > count) return;
-  keys = new Float64Array(count * 2 + 1);
-  stamps = new Uint8Array(keys.length);
+  if (large.keys.length <= count) large = { keys: new Float64Array(count * 2), stamps: new Uint8Array(count * 2) };
+  keys = count < kernelKeys.length ? kernelKeys : large.keys;
+  stamps = count < kernelKeys.length ? kernelStamps : large.stamps;
 }
 
 function unpack(table: Table): number {

@@ -129,11 +129,11 @@ export class WinSegment extends Segment {
     return young !== null && this.seek(young, lo, hi).holds();
   }
 
-  /** Locates a batch's item in the young table. Gives that table, unless it is missing or out of date. */
-  locate(item: number, lo: number, hi: number, now: number): Table | null {
+  /** Notes a batch's item in the young table. Gives that table, unless it is missing or out of date. */
+  note(item: number, lo: number, hi: number, now: number): Table | null {
     const { young, depth } = this;
     if (young === null) return null;
-    young.locate(item, keyHigh(lo, hi, depth), keyLow(lo, depth));
+    young.note(item, keyHigh(lo, hi, depth), keyLow(lo, depth));
     return now < this.dueAt ? young : null;
   }
 

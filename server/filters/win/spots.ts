@@ -4,13 +4,35 @@
  * have one length, which lets V8 check an index once for all of them.
  */
 import { PREFETCH_BATCH } from '../core/prefetch.js';
+import { KERNEL_VIEW, kernel, reserve } from '../kernel/kernel.js';
 
 /** The place for an item that is in no batch. */
 export const LONE_ITEM = PREFETCH_BATCH;
 
+const ROWS = LONE_ITEM + 1;
+const COLUMN_BYTES = ROWS * 4;
+const COLUMNS = reserve(5 * COLUMN_BYTES);
+
+function column(index: number): Int32Array {
+  return new Int32Array(KERNEL_VIEW.buffer, COLUMNS + index * COLUMN_BYTES, ROWS);
+}
+
 /** The offsets, in their slab, of the home bucket and of the other one. */
-export const firstBuckets = new Int32Array(LONE_ITEM + 1);
-export const secondBuckets = new Int32Array(LONE_ITEM + 1);
-export const tags = new Int32Array(LONE_ITEM + 1);
-export const restLows = new Int32Array(LONE_ITEM + 1);
-export const restHighs = new Int32Array(LONE_ITEM + 1);
+export const firstBuckets = column(0);
+export const secondBuckets = column(1);
+export const tags = column(2);
+export const restLows = column(3);
+export const restHighs = column(4);
+
+/** Until `locateNoted`, an item's row holds what the kernel needs: the key's two parts, and its table's shape and base. */
+export function noteForKernel(item: number, high: number, low: number, shape: number, base: number): void {
+  firstBuckets[item] = high;
+  secondBuckets[item] = low;
+  tags[item] = shape;
+  restLows[item] = base;
+}
+
+/** Ends a batch of `Table.note`. An item that was not noted gets a spot that means nothing. */
+export function locateNoted(count: number): void {
+  kernel?.locateSpots(COLUMNS, COLUMN_BYTES, count);
+}

@@ -4,6 +4,7 @@ import { NEW, SEEN } from '../core/filter.js';
 import { ARRAY_OVERHEAD } from '../core/memory.js';
 import { fillFrom, type Holder, makeResident, NO_VIEW, type Slabs } from '../core/slabs.js';
 import type { StateReader, StateWriter } from '../core/state.js';
+import { kernel } from '../kernel/kernel.js';
 import {
   type Buckets,
   countFlags,
@@ -21,7 +22,7 @@ import {
   TAGS,
   zeroNibbles,
 } from './bucket.js';
-import { firstBuckets, restHighs, restLows, secondBuckets, tags } from './spots.js';
+import { firstBuckets, noteForKernel, restHighs, restLows, secondBuckets, tags } from './spots.js';
 
 /** Stamps run from 1 to this; 0 marks an empty slot. */
 export const STAMPS = 15;
@@ -82,6 +83,8 @@ export class Table implements Buckets, Holder {
   /** Buckets are reached through the view of their whole slab, in which the first lies at `base`. */
   private slabView: DataView = NO_VIEW;
   private base = 0;
+  /** The number of buckets and the precision in one word, as the kernel takes them. */
+  readonly shape: number;
   readonly buckets: number;
   readonly precision: number;
   readonly restBits: number;
@@ -100,6 +103,7 @@ export class Table implements Buckets, Holder {
   homelessStamp: number;
 
   constructor(buckets: number, precision: number, slabs: Slabs) {
+    this.shape = (buckets << 6) | precision;
     this.buckets = buckets;
     this.precision = precision;
     this.restBits = restBitsFor(buckets, precision);
@@ -140,6 +144,12 @@ export class Table implements Buckets, Holder {
   /** Whether it is sure to be its segment's young table, and up to date, for all of this second. */
   isCurrent(second: number): boolean {
     return second < this.dueSecond && this.plainLimit > 0;
+  }
+
+  /** As `locate`, for the items of a batch, whose spots are ready after `locateNoted`. */
+  note(item: number, high: number, low: number): void {
+    if (kernel === null) this.locate(item, high, low);
+    else noteForKernel(item, high, low, this.shape, this.base);
   }
 
   /** As `seek`, but it keeps the spot as that of a batch's `item`. */

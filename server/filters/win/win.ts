@@ -17,6 +17,7 @@ import { defaultShards, type Layout, layoutFor, segmentCount } from '../core/seg
 import type { Slabs } from '../core/slabs.js';
 import { KEY_MASK, keyHigh, keyLow, WinSegment, type WinSettings } from './segment.js';
 import { fullPrecision, leanShape, type Shape, SPLIT_ITEMS, TICKS_PER_WINDOW } from './sizing.js';
+import { locateNoted } from './spots.js';
 import { NOT_PLAIN, STAMPS, secondOf, type Table, tableBytes } from './table.js';
 
 export const win: Algorithm = { plan: planWin, propose };
@@ -151,10 +152,11 @@ class WinFilter extends ClaimingFilter<WinSegment> {
     for (let item = 0; item < count; item++) {
       const lo = digests[item << 1];
       const hi = digests[(item << 1) | 1];
-      const table = segments.at(lo, hi).locate(item, lo, hi, now);
+      const table = segments.at(lo, hi).note(item, lo, hi, now);
       tables[item] = table;
       if (table === null) isPrepared = false;
     }
+    locateNoted(count);
     fetchBuckets(tables);
     return { isPrepared, addWhilePlain: (first, end, answers) => this.addWhilePlain(tables, first, end, answers) };
   }
@@ -177,21 +179,22 @@ class WinFilter extends ClaimingFilter<WinSegment> {
       const hi = digests[(item << 1) | 1];
       const table = tables[item];
       if (table?.isCurrent(second)) {
-        table.locate(item, keyHigh(lo, hi, 0), keyLow(lo, 0));
+        table.note(item, keyHigh(lo, hi, 0), keyLow(lo, 0));
         continue;
       }
       const filter = filters[item];
       if (filter === null) continue;
-      tables[item] = filter instanceof WinFilter ? filter.locateBySegment(item, lo, hi, now) : null;
+      tables[item] = filter instanceof WinFilter ? filter.noteBySegment(item, lo, hi, now) : null;
       if (tables[item] === null) isPrepared = false;
     }
+    locateNoted(count);
     fetchBuckets(tables);
     return { isPrepared, addWhilePlain: (first, end, answers) => this.addAcross(filters, tables, first, end, answers) };
   }
 
   /** The shortcut is the young table of a filter's only segment. The table itself knows when it has ceased to be that. */
-  private locateBySegment(item: number, lo: number, hi: number, now: number): Table | null {
-    const table = this.segments.at(lo, hi).locate(item, lo, hi, now);
+  private noteBySegment(item: number, lo: number, hi: number, now: number): Table | null {
+    const table = this.segments.at(lo, hi).note(item, lo, hi, now);
     this.shortcut = this.segmentCount === 1 && this.claims === null ? table : null;
     return table;
   }

@@ -1,0 +1,91 @@
+/**
+ * Hashes up to PREFETCH_BATCH items in one call of the kernel, which takes half as long as a call for each. The items lie
+ * in `view`, and `bounds` has the start and the end of each, from the pair `first` on. `digests` must come from `reserveWords`.
+ */
+import { assert } from '../../../protocol/errors.js';
+import { KERNEL_VIEW, kernel, reserveWords } from '../kernel/kernel.js';
+import { type Hasher, SECRET_BYTES } from './hasher.js';
+import { PREFETCH_BATCH } from './prefetch.js';
+import { SipHash } from './siphash.js';
+
+const KERNEL_BUFFER = KERNEL_VIEW.buffer;
+const kernelBounds = reserveWords(PREFETCH_BATCH * 2);
+const BOUNDS = kernelBounds.byteOffset;
+const secrets = reserveWords((PREFETCH_BATCH * SECRET_BYTES) / 4);
+const SECRETS = secrets.byteOffset;
+const ONE_SECRET = reserveWords(SECRET_BYTES / 4).byteOffset;
+const spareHasher = new SipHash(new Uint8Array(SECRET_BYTES));
+
+/** Writes the digests from the pair `to` on. */
+export function hashBatch(
+  hasher: Hasher,
+  view: DataView,
+  bounds: Int32Array,
+  first: number,
+  count: number,
+  digests: Int32Array,
+  to: number,
+): void {
+  if (kernel !== null && view === KERNEL_VIEW && hasher instanceof SipHash && count > 1) {
+    hasher.writeKey(KERNEL_VIEW, ONE_SECRET);
+    copyBounds(bounds, first, count);
+    kernel.hashMany(BOUNDS, count, ONE_SECRET, 0, addressOf(digests, to + count) + to * 8);
+    return;
+  }
+  for (let item = 0; item < count; item++) hashItem(hasher, view, bounds, first + item, digests, to + item);
+}
+
+/** Gives an item the secret key that lies at `at`, for the next `hashUnderSecrets`. */
+export function setSecret(item: number, view: DataView, at: number): void {
+  const word = item << 2;
+  secrets[word | 3] = view.getInt32((at + 12) | 0, true);
+  secrets[word | 2] = view.getInt32((at + 8) | 0, true);
+  secrets[word | 1] = view.getInt32((at + 4) | 0, true);
+  secrets[word] = view.getInt32(at, true);
+}
+
+/** An item that has not been given a secret key gets a digest that means nothing. */
+export function hashUnderSecrets(
+  view: DataView,
+  bounds: Int32Array,
+  first: number,
+  count: number,
+  digests: Int32Array,
+): void {
+  if (kernel !== null && view === KERNEL_VIEW) {
+    copyBounds(bounds, first, count);
+    kernel.hashMany(BOUNDS, count, SECRETS, SECRET_BYTES, addressOf(digests, count));
+    return;
+  }
+  for (let item = 0; item < count; item++) {
+    spareHasher.setKey(KERNEL_VIEW, SECRETS + item * SECRET_BYTES);
+    hashItem(spareHasher, view, bounds, first + item, digests, item);
+  }
+}
+
+function hashItem(
+  hasher: Hasher,
+  view: DataView,
+  bounds: Int32Array,
+  pair: number,
+  digests: Int32Array,
+  to: number,
+): void {
+  hasher.hash(view, bounds[pair << 1], bounds[(pair << 1) | 1]);
+  digests[to << 1] = hasher.lo;
+  digests[(to << 1) | 1] = hasher.hi;
+}
+
+function copyBounds(bounds: Int32Array, first: number, count: number): void {
+  assert(count <= PREFETCH_BATCH, 'a batch must fit the room for its bounds');
+  const from = first << 1;
+  for (let at = 0; at < count << 1; at += 2) {
+    kernelBounds[at | 1] = bounds[(from + at) | 1 | 0];
+    kernelBounds[at] = bounds[(from + at) | 0];
+  }
+}
+
+function addressOf(digests: Int32Array, pairs: number): number {
+  assert(digests.buffer === KERNEL_BUFFER && pairs * 2 <= digests.length, "digests must lie in the kernel's memory");
+  return digests.byteOffset;
+}

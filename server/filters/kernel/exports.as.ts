@@ -1,0 +1,2 @@
+export { hashMany, hashOne } from '../core/siphash.as';
+export { appendEntries, extractEntries, locateSpots } from '../win/table.as';
