@@ -107,9 +107,6 @@ export const V8_FLAGS = [
   // Filters are not on the heap, so it is small, and V8 leaves it less room to grow than the young generation takes. V8
   // then makes a full collection, with its pause, in the place of every quick one.
   '--heap-growing-percent=150',
-  // An add passes through more small functions than V8 inlines by default. A larger total would be slower to warm up.
-  '--max-inlined-bytecode-size=800',
-  '--max-inlined-bytecode-size-cumulative=1500',
 ];
 
 async function serve(settings: Settings): Promise<void> {
