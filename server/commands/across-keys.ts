@@ -1,12 +1,18 @@
 /** Runs pipelined commands of one item each that name different keys, as one batch, so that their cache misses overlap. */
-import type { Filter, Filters, Plan } from '../filters/core/filter.js';
-import { keepRead, type LocatedBatch, PREFETCH_BATCH } from '../filters/core/prefetch.js';
+import { hashUnderSecrets } from '../filters/core/batch-hashing.js';
+import type { Filters, Plan } from '../filters/core/filter.js';
+import { type LocatedBatch, PREFETCH_BATCH } from '../filters/core/prefetch.js';
 import { reserveWords } from '../filters/kernel/kernel.js';
 import type { Entry } from '../keyspace/entry.js';
+import type { KeyBatch } from '../keyspace/key-batch.js';
+import type { Keyspace } from '../keyspace/keyspace.js';
 import { type AnswerWriter, afterOverdueWork, UNANSWERED, WRONG_LENGTH, writeInteger, writeRefusal } from './batch.js';
 import type { ItemCall } from './context.js';
 import { type Creation, confirms, isOfFamily, lookUp, lookUpOrCreate } from './filter-lookup.js';
 import type { User } from './users/user.js';
+
+/** Whether a command is accepted by a filter, and if so, whether that holds for every filter with the same plan. */
+export type Acceptance = 'no' | 'this filter' | 'its plan';
 
 /** What the commands of one batch do. */
 export interface KeyedOperation {
@@ -14,7 +20,7 @@ export interface KeyedOperation {
   readonly adds: boolean;
   readonly write: AnswerWriter;
   /** Whether the filter is sure to take the command as it is, with an item of any length. */
-  accepts(entry: Entry): boolean;
+  accepts(entry: Entry): Acceptance;
   /**
    * Answers a command whose key is missing or was not accepted, or throws before writing anything. Its item is argument
    * `index`, and its key lies from `start` to `end`. An earlier command of the batch may have created the key.
@@ -28,22 +34,23 @@ const answers = new Int32Array(PREFETCH_BATCH);
 /** The items are the request's arguments from `first` on. */
 export function answerAcrossKeys(call: ItemCall, first: number, operation: KeyedOperation): void {
   const { request, store, out } = call;
+  const { keyspace } = store;
   const { now } = store.time;
   const count = request.repeats + 1;
-  const entries = store.keyspace.findMany(request.view, request.keys, count, now);
-  if (call.session.user?.hasAllKeys === false) forgetForbiddenKeys(call, call.session.user, entries);
-  const filters = keepAccepted(operation, entries);
-  store.keyspace.hashAcross(entries, request.view, request.offsets, first, digests);
-  const located = prepareObjects(call, filters, now);
+  const keys = keyspace.findMany(request.view, request.keys, count, now);
+  if (call.session.user?.hasAllKeys === false) forgetForbiddenKeys(call, call.session.user, keys);
+  forgetUnaccepted(keyspace, operation, keys);
+  hashUnderSecrets(request.view, request.offsets, first, count, digests);
+  const located = keys.hasObjects ? prepareObjects(call, keys.filters, now) : null;
   const items = { count, digests, answers };
   for (let item = 0; item < count; item++) {
-    if (located !== null && operation.adds && filters[item] !== null) {
-      const stop = store.keyspace.addAcrossWhilePlain(entries, located, items, item, now);
+    if (operation.adds && (located !== null || keys.filters[item] === null)) {
+      const stop = keyspace.addAcrossWhilePlain(keys, located, items, item, now);
       if (stop > item) writeAnswers(call, operation, item, stop);
       item = stop;
       if (item === count) break;
     }
-    const entry = entries[item];
+    const entry = keyspace.entryOf(keys, item);
     if (entry === null) {
       answerAlone(call, first, item, operation);
       continue;
@@ -59,8 +66,6 @@ export function answerAcrossKeys(call: ItemCall, first: number, operation: Keyed
 export class FamilyOperation implements KeyedOperation {
   readonly adds: boolean;
   readonly write = writeInteger;
-  /** Filters with the same options share their plan. */
-  private acceptedPlan: Plan | null = null;
 
   constructor(
     private readonly call: ItemCall,
@@ -70,13 +75,10 @@ export class FamilyOperation implements KeyedOperation {
     this.adds = creation !== null;
   }
 
-  accepts({ plan, object: filter }: Entry): boolean {
-    if (plan === this.acceptedPlan) return true;
+  accepts({ plan, object: filter }: Entry): Acceptance {
     const { call, creation } = this;
-    if (!isOfFamily(plan, call.family) || (filter !== null && filter.itemLength >= 0)) return false;
-    if (creation !== null && !confirms(creation, plan)) return false;
-    this.acceptedPlan = plan;
-    return true;
+    if (!isOfFamily(plan, call.family) || (filter !== null && filter.itemLength >= 0)) return 'no';
+    return creation === null || confirms(creation, plan) ? 'its plan' : 'no';
   }
 
   answerAlone(index: number, start: number, end: number): void {
@@ -101,32 +103,24 @@ export class FamilyOperation implements KeyedOperation {
   }
 }
 
-/** A command with no entry is answered alone, which is where its refusal is written. */
-function forgetForbiddenKeys({ request }: ItemCall, user: User, entries: (Entry | null)[]): void {
-  const { bytes, keys, repeats } = request;
-  for (let item = 0; item <= repeats; item++) {
-    if (!user.mayUse(bytes, keys[item * 2], keys[item * 2 + 1])) entries[item] = null;
+/** A command with no filter is answered alone, which is where its refusal is written. */
+function forgetForbiddenKeys({ request }: ItemCall, user: User, keys: KeyBatch): void {
+  for (let item = 0; item < keys.count; item++) {
+    if (!user.mayUse(request.bytes, request.keys[item * 2], request.keys[item * 2 + 1])) keys.forget(item);
   }
 }
 
-/** Gives the objects of the entries that accept the command. The other entries become null. */
-function keepAccepted(operation: KeyedOperation, entries: (Entry | null)[]): Filters {
-  const count = entries.length;
-  const filters = new Array<Filter | null>(count);
-  let read = 0;
-  // This loop is so short that the processor can wait for the objects of several keys at once.
-  for (let item = 0; item < count; item++) read ^= entries[item]?.object?.inserted ?? 0;
-  keepRead(read);
+function forgetUnaccepted(keyspace: Keyspace, operation: KeyedOperation, keys: KeyBatch): void {
+  const { count, plans } = keys;
+  // Filters with the same options share their plan.
+  let acceptedPlan: Plan | null = null;
   for (let item = 0; item < count; item++) {
-    const entry = entries[item];
-    if (entry !== null && operation.accepts(entry)) {
-      filters[item] = entry.object;
-    } else {
-      entries[item] = null;
-      filters[item] = null;
-    }
+    const plan = plans[item];
+    if (plan === acceptedPlan || plan === null) continue;
+    const acceptance = operation.accepts(keyspace.entryOf(keys, item) as Entry);
+    if (acceptance === 'its plan') acceptedPlan = plan;
+    else if (acceptance === 'no') keys.forget(item);
   }
-  return filters;
 }
 
 /** Fetches what the filters that are not lists will need, and does their overdue work. */

@@ -2,11 +2,10 @@
  * Small blocks of bytes, one for each key, packed into pages. A block is found by its slot, which never changes. New
  * blocks go at the end of the last page, and the holes that old ones leave are closed by moving their neighbours out.
  */
-import { Prefetcher } from '../filters/core/prefetch.js';
 import type { Slabs } from '../filters/core/slabs.js';
 
 const PAGE_BITS = 18;
-const PAGE_BYTES = 1 << PAGE_BITS;
+export const PAGE_BYTES = 1 << PAGE_BITS;
 /** Blocks are aligned to 8 bytes, and an address counts in those, so that 31 bits reach 16 GiB. */
 const OFFSET_BITS = PAGE_BITS - 3;
 const FREE = -1;
@@ -37,7 +36,6 @@ export class Blocks {
   private slots = 0;
   private readonly freeSlots: number[] = [];
   private readonly pages: DataView[] = [];
-  private readonly prefetchers: Prefetcher[] = [];
   /** By page: the bytes handed out, and those of them that are still in use. */
   private readonly filled: number[] = [];
   private readonly inUse: number[] = [];
@@ -59,10 +57,6 @@ export class Blocks {
 
   offsetOf(slot: number): number {
     return (this.addresses[slot] << 3) & (PAGE_BYTES - 1);
-  }
-
-  protected prefetcherOf(slot: number): Prefetcher {
-    return this.prefetchers[this.addresses[slot] >> OFFSET_BITS];
   }
 
   sizeOf(slot: number): number {
@@ -112,7 +106,6 @@ export class Blocks {
   /** Frees every page. No block may be used afterwards. */
   close(): void {
     for (const page of this.pages.splice(0)) if (page !== NO_PAGE) this.slabs.free(page);
-    this.prefetchers.length = 0;
     this.slots = 0;
   }
 
@@ -160,17 +153,14 @@ export class Blocks {
       throw new RangeError('the keys of one keyspace are limited to 16 GiB');
     const previous = this.lastPage;
     const page = this.freePages.at(-1) ?? this.pages.length;
-    const relocate = (): void => this.setPage(page, this.slabs.moved(this.pages[page]));
-    this.setPage(page, this.slabs.allocate(PAGE_BYTES, { relocate }));
+    const relocate = (): void => {
+      this.pages[page] = this.slabs.moved(this.pages[page]);
+    };
+    this.pages[page] = this.slabs.allocate(PAGE_BYTES, { relocate });
     this.freePages.pop();
     this.filled[page] = this.inUse[page] = 0;
     this.lastPage = page;
     if (previous >= 0) this.freeIfEmpty(previous);
-  }
-
-  private setPage(page: number, view: DataView): void {
-    this.pages[page] = view;
-    this.prefetchers[page] = Prefetcher.of(view);
   }
 
   private giveBack(address: number, size: number): void {
@@ -185,7 +175,7 @@ export class Blocks {
     if (this.inUse[page] > 0) return;
     this.holeBytes -= this.filled[page];
     this.slabs.free(this.pages[page]);
-    this.setPage(page, NO_PAGE);
+    this.pages[page] = NO_PAGE;
     this.freePages.push(page);
   }
 }

@@ -137,9 +137,6 @@ export class Entry implements Identity {
   }
 }
 
-/** By item of a batch: the entry of its key, or null. */
-export type Entries = readonly (Entry | null)[];
-
 /** The items of a batch. */
 export interface Items {
   readonly count: number;
@@ -177,7 +174,8 @@ export interface ChangeLog extends MarkerLog {
   makeRoomForAdds(count: number): boolean;
   /** As `added`, for the items of a batch from `first` up to `end`. */
   addedRun(entry: Entry, items: Items, first: number, end: number, now: number): void;
-  addedAcross(entries: Entries, items: Items, first: number, end: number, now: number): void;
+  /** `ids` has the id of each item's filter. */
+  addedAcross(ids: Float64Array, items: Items, first: number, end: number, now: number): void;
   removed(entry: Entry, lo: number, hi: number, now: number): void;
   evicted(entry: Entry, lo: number, hi: number, now: number): void;
   /** `lease` is given for a claim that begins or is renewed. */

@@ -3,12 +3,14 @@
  * state there too, and its items after the name, so that it needs no object and one add touches one run of memory.
  */
 import { MAX_KEY_BYTES } from '../../protocol/limits.js';
+import { setSecret } from '../filters/core/batch-hashing.js';
 import { NEW, SEEN } from '../filters/core/filter.js';
 import { SECRET_BYTES } from '../filters/core/hasher.js';
 import { type ItemList, LIST_ITEMS, type ListRules } from '../filters/core/item-list.js';
-import { CACHE_LINE_BYTES, keepRead, Prefetcher } from '../filters/core/prefetch.js';
+import { CACHE_LINE_BYTES, keepRead, PREFETCH_BATCH } from '../filters/core/prefetch.js';
 import { StateError } from '../filters/core/state.js';
-import { BLOCK_HEADER_BYTES, Blocks, blockBytes } from './blocks.js';
+import { BLOCK_HEADER_BYTES, Blocks, blockBytes, PAGE_BYTES } from './blocks.js';
+import { batchIds } from './key-batch.js';
 
 const KEY_LENGTH = BLOCK_HEADER_BYTES;
 const ID = 8;
@@ -38,6 +40,8 @@ export const NO_ROOM = -9;
 
 /** No holder is this large. */
 export const OTHER_KEY = 2 ** 30 - 1;
+
+const blockOffsets = new Int32Array(PREFETCH_BATCH);
 
 /** The room for items that a list of `count` is given. Moving a block costs several cache misses, so it doubles. */
 export function roomFor(count: number): number {
@@ -108,23 +112,35 @@ export class Heads extends Blocks {
     return hasKey(this.pageOf(slot), this.offsetOf(slot), view, start, end);
   }
 
-  /** Gives the holder of a slot that is only a guess, or OTHER_KEY if the guess is wrong. */
-  holderIfKey(slot: number, view: DataView, start: number, end: number): number {
+  /**
+   * Takes the id and the secret key in a slot that is only a guess for those of a batch's `item`, and gives its holder. Gives
+   * OTHER_KEY if the guess is wrong.
+   */
+  readIfKey(slot: number, view: DataView, start: number, end: number, item: number): number {
     if (!this.has(slot)) return OTHER_KEY;
     const page = this.pageOf(slot);
     const at = this.offsetOf(slot);
-    return hasKey(page, at, view, start, end) ? page.getInt32(at + HOLDER, true) : OTHER_KEY;
+    if (!hasKey(page, at, view, start, end)) return OTHER_KEY;
+    batchIds[item] = page.getFloat64(at + ID, true);
+    setSecret(item, page, at + SECRET);
+    return page.getInt32(at + HOLDER, true);
   }
 
   /** Fetches the heads in these slots, and then the items of those that are lists. A negative slot is passed over. */
   prefetch(slots: Int32Array, count: number): void {
+    const pages = new Array<DataView>(count);
+    let blocks = 0;
     let read = 0;
-    for (let key = 0; key < count; key++) if (slots[key] >= 0) read ^= this.offsetOf(slots[key]);
+    for (let key = 0; key < count; key++) read ^= this.offsetOf(slots[key] & ~(slots[key] >> 31));
+    for (let key = 0; key < count; key++) {
+      const slot = slots[key];
+      if (slot < 0) continue;
+      pages[blocks] = this.pageOf(slot);
+      blockOffsets[blocks++] = this.offsetOf(slot);
+    }
+    for (let block = 0; block < blocks; block++) read ^= fetchStart(pages[block], blockOffsets[block]);
+    for (let block = 0; block < blocks; block++) read ^= fetchEnd(pages[block], blockOffsets[block]);
     keepRead(read);
-    for (let key = 0; key < count; key++) if (slots[key] >= 0) this.noteHead(slots[key]);
-    Prefetcher.readNoted();
-    for (let key = 0; key < count; key++) if (slots[key] >= 0) this.noteItems(slots[key]);
-    Prefetcher.readNoted();
   }
 
   secretOffsetOf(slot: number): number {
@@ -197,10 +213,11 @@ export class Heads extends Blocks {
       to.setUint8(start + byte, 0);
   }
 
-  /** Tests and adds. Gives NEW, SEEN or NO_ROOM. */
+  /** Tests and adds. Gives NEW, SEEN or NO_ROOM. A filter that has become an object gives NO_ROOM too. */
   add(slot: number, rules: ListRules, lo: number, hi: number, now: number): number {
     const page = this.pageOf(slot);
     const at = this.offsetOf(slot);
+    if (page.getInt32(at + HOLDER, true) < 0) return NO_ROOM;
     const count = advance(page, at, rules, now);
     if (holds(page, at, count, lo & rules.loMask, hi)) return this.countDuplicate(slot);
     const item = firstItem(page, at) + count * ITEM_BYTES;
@@ -233,27 +250,6 @@ export class Heads extends Blocks {
     const count = advance(this.pageOf(slot), this.offsetOf(slot), rules, now);
     const room = count === 0 ? 0 : roomFor(count);
     if (headBytes(this.keyLengthOf(slot), room) < this.sizeOf(slot)) this.setRoom(slot, room);
-  }
-
-  /** A head and its name may lie across three cache lines. */
-  private noteHead(slot: number): void {
-    const at = this.pageOf(slot).byteOffset + this.offsetOf(slot);
-    const prefetcher = this.prefetcherOf(slot);
-    prefetcher.note(at, at + HOLDER);
-    prefetcher.note(at + TICK, at + KEY);
-  }
-
-  /** Notes the first items of a list, and the place of the next. The processor follows a long list by itself. */
-  private noteItems(slot: number): void {
-    const page = this.pageOf(slot);
-    const at = this.offsetOf(slot);
-    if (page.getInt32(at + HOLDER, true) < 0) return;
-    const end = firstItem(page, at) + (page.getInt32(at + COUNT, true) + 1) * ITEM_BYTES;
-    const first = page.byteOffset + at + KEY;
-    const last = page.byteOffset + least(end, at + page.getInt32(at, true)) - 1;
-    const prefetcher = this.prefetcherOf(slot);
-    prefetcher.note(least(first + CACHE_LINE_BYTES, last), least(first + 2 * CACHE_LINE_BYTES, last));
-    prefetcher.note(least(first + 3 * CACHE_LINE_BYTES, last), last);
   }
 
   private bytesAt(slot: number, field: number, length: number): Buffer {
@@ -329,6 +325,24 @@ function listAt(page: DataView, at: number): ItemList {
   };
 }
 
+/** Lines that are read together cost little more than one, so this reads as far as a short list goes, whatever the block holds. */
+function fetchStart(page: DataView, at: number): number {
+  const start = least(at, PAGE_BYTES - 4 * CACHE_LINE_BYTES);
+  return (
+    page.getUint8(start) ^
+    page.getUint8((start + CACHE_LINE_BYTES) | 0) ^
+    page.getUint8((start + 2 * CACHE_LINE_BYTES) | 0) ^
+    page.getUint8((start + 3 * CACHE_LINE_BYTES) | 0)
+  );
+}
+
+/** Reads the last items of a list, and the place of the next. The processor follows a long list by itself. */
+function fetchEnd(page: DataView, at: number): number {
+  const used = (page.getInt32(at + KEY_LENGTH, true) + Math.imul(page.getInt32(at + COUNT, true), ITEM_BYTES)) | 0;
+  const last = (at + least((KEY + used + ITEM_BYTES) | 0, page.getInt32(at, true)) - 1) | 0;
+  return page.getUint8(last) ^ page.getUint8((last - CACHE_LINE_BYTES) | 0);
+}
+
 function hasKey(page: DataView, at: number, view: DataView, start: number, end: number): boolean {
   if (page.getInt32(at + KEY_LENGTH, true) !== ((end - start) | 0)) return false;
   const shift = (at + KEY - start) | 0;
@@ -368,8 +382,17 @@ function holds(page: DataView, at: number, count: number, lo: number, hi: number
 function advance(page: DataView, at: number, rules: ListRules, now: number): number {
   const count = page.getInt32(at + COUNT, true);
   const before = page.getFloat64(at + TICK, true);
-  const tick = Math.floor(((now - page.getFloat64(at + CREATED_AT, true)) * rules.ticks) / rules.period);
-  if (tick <= before) return count;
+  const scaledAge = (now - page.getFloat64(at + CREATED_AT, true)) * rules.ticks;
+  // This spares most adds a division.
+  return scaledAge < (before + 1) * rules.period
+    ? count
+    : dropExpired(page, at, Math.floor(scaledAge / rules.period), rules);
+}
+
+/** `tick` is later than the list's own. */
+function dropExpired(page: DataView, at: number, tick: number, rules: ListRules): number {
+  const count = page.getInt32(at + COUNT, true);
+  const before = page.getFloat64(at + TICK, true);
   page.setFloat64(at + TICK, tick, true);
   const first = firstItem(page, at);
   const end = first + count * ITEM_BYTES;

@@ -1,23 +1,25 @@
 import { randomBytes } from 'node:crypto';
 import { asClaiming } from '../filters/claims/claiming-filter.js';
+import { hashBatch } from '../filters/core/batch-hashing.js';
 import { type Filter, OUT_OF_MEMORY, type Plan } from '../filters/core/filter.js';
 import { SECRET_BYTES } from '../filters/core/hasher.js';
 import { type ItemList, LIST_ITEMS, type ListRules } from '../filters/core/item-list.js';
 import { ARRAY_OVERHEAD, FILTER_OVERHEAD, type MemoryBudget, SEGMENT_OVERHEAD } from '../filters/core/memory.js';
 import { keepRead, PREFETCH_BATCH } from '../filters/core/prefetch.js';
 import { SipHash, viewOf } from '../filters/core/siphash.js';
-import { Entry, type EntryOwner, INDEX_BYTES, OBJECT_KEY_BYTES } from './entry.js';
+import { reserveWords } from '../filters/kernel/kernel.js';
+import { Entry, type EntryOwner, INDEX_BYTES, type Items, OBJECT_KEY_BYTES } from './entry.js';
 import { Heads, headBytes, MAX_COUNTER, NO_ROOM, OTHER_KEY, roomFor } from './heads.js';
 import { ExpiryQueue, IdIndex, NameIndex, NO_SLOT } from './indexes.js';
-import { hintFor, MAX_HINTED_KEYS, slotHints } from './slot-hints.js';
+import { batchSlots, KeyBatch } from './key-batch.js';
+import { guessByHints, MAX_HINTED_KEYS, setHint } from './slot-hints.js';
 
 /** Plans are not charged for, so with more different ones than this, a filter is an object. */
 const MAX_LIST_PLANS = 4096;
 /** No full list takes more than this as an object. */
 const EXPANDED_BYTES = 8192;
 
-const hashes = new Int32Array(PREFETCH_BATCH);
-const guesses = new Int32Array(PREFETCH_BATCH);
+const nameDigests = reserveWords(PREFETCH_BATCH * 2);
 
 /** The part of a new object that is on the JavaScript heap: all but the contents of its arrays. */
 function heapBytesOf(filter: Filter): number {
@@ -56,6 +58,8 @@ export class KeyTable implements EntryOwner {
   /** It is keyed, so that no client can choose names that collide. */
   private readonly nameHasher = new SipHash(randomBytes(SECRET_BYTES));
   private readonly objects = new Numbering<Entry>();
+  /** By the number of an entry: its object, which a batch thus reaches in one step. */
+  private readonly filters: (Filter | null)[] = [];
   private readonly heapBytes: number[] = [];
   private readonly plans = new Numbering<Plan>();
   private readonly planUses = new Map<Plan, { number: number; lists: number }>();
@@ -80,21 +84,42 @@ export class KeyTable implements EntryOwner {
     return this.entryIn(this.names.find(this.hashOf(view, start, end), view, start, end));
   }
 
-  /** Finds several keys, each given in `bounds` by its start and its end. */
-  findMany(view: DataView, bounds: Int32Array, count: number): (Entry | null)[] {
-    const found = new Array<Entry | null>(count);
-    if (this.ids.size <= MAX_HINTED_KEYS) this.findByHints(view, bounds, count, found);
-    else this.findInSteps(view, bounds, count, found);
-    return found;
+  /** Finds several keys, each given in `bounds` by its start and its end, and sets each item's secret key. */
+  findMany(view: DataView, bounds: Int32Array, count: number): KeyBatch {
+    const { heads, filters, plans } = this;
+    const keys = new KeyBatch(count);
+    const isHinted = this.ids.size <= MAX_HINTED_KEYS;
+    if (isHinted) guessByHints(view, bounds, count);
+    else this.guessByIndex(view, bounds, count);
+    for (let item = 0; item < count; item++) {
+      const start = bounds[item << 1];
+      const end = bounds[(item << 1) | 1];
+      const guess = batchSlots[item];
+      let holder = guess === NO_SLOT ? OTHER_KEY : heads.readIfKey(guess, view, start, end, item);
+      if (holder === OTHER_KEY && guess !== NO_SLOT) holder = this.findAfterWrongGuess(view, start, end, item);
+      keys.filters[item] = holder < 0 ? filters[~holder] : null;
+      keys.plans[item] = holder < 0 || holder === OTHER_KEY ? null : plans.values[holder];
+    }
+    // This loop is so short that the processor can wait for the objects of several keys at once.
+    for (let item = 0; item < count; item++) {
+      const filter = keys.filters[item];
+      if (filter === null) continue;
+      keys.plans[item] = filter.plan;
+      keys.hasObjects = true;
+    }
+    return keys;
   }
 
   entryIn(slot: number): Entry | null {
-    return slot === NO_SLOT ? null : this.entryOf(slot, this.heads.holderOf(slot));
+    if (slot === NO_SLOT) return null;
+    const holder = this.heads.holderOf(slot);
+    if (holder < 0) return this.objects.values[~holder];
+    return new Entry(this, slot, this.heads.idOf(slot), this.plans.values[holder] as Plan);
   }
 
   objectIn(slot: number): Filter | null {
     const holder = this.heads.holderOf(slot);
-    return holder < 0 ? (this.objects.values[~holder] as Entry).object : null;
+    return holder < 0 ? this.filters[~holder] : null;
   }
 
   get heapHasRoom(): boolean {
@@ -137,6 +162,28 @@ export class KeyTable implements EntryOwner {
     heads.setRoom(slot, roomFor(count));
     this.charge();
     return heads.add(slot, rules, lo, hi, now);
+  }
+
+  /** Does `LocatedBatch.addWhilePlain` for the items whose filters are lists. */
+  addToListsWhilePlain({ count, plans, filters }: KeyBatch, items: Items, first: number, now: number): number {
+    const { digests, answers } = items;
+    for (let item = first; item < count; item++) {
+      const plan = plans[item];
+      if (plan === null || filters[item] !== null) return item;
+      const rules = plan.listRules as ListRules;
+      const answer = this.heads.add(batchSlots[item], rules, digests[item << 1], digests[(item << 1) | 1], now);
+      if (answer === NO_ROOM) return item;
+      answers[item] = answer;
+    }
+    return count;
+  }
+
+  /** Gives a key that is held as an object this one, and gives its entry. */
+  setObject(slot: number, filter: Filter): Entry {
+    const number = ~this.heads.holderOf(slot);
+    const entry = this.objects.values[number] as Entry;
+    entry.object = this.filters[number] = filter;
+    return entry;
   }
 
   sweepList({ slot }: Entry, now: number): void {
@@ -208,47 +255,23 @@ export class KeyTable implements EntryOwner {
     return entry !== undefined;
   }
 
-  /** The heads of so few keys stay in the processor's cache, so hashing a name would be most of the work. */
-  private findByHints(view: DataView, bounds: Int32Array, count: number, found: (Entry | null)[]): void {
-    const { heads } = this;
-    for (let key = 0; key < count; key++) hashes[key] = hintFor(view, bounds[key << 1], bounds[(key << 1) | 1]);
-    for (let key = 0; key < count; key++) guesses[key] = slotHints[hashes[key]];
-    for (let key = 0; key < count; key++) {
-      const start = bounds[key << 1];
-      const end = bounds[(key << 1) | 1];
-      const holder = heads.holderIfKey(guesses[key], view, start, end);
-      found[key] =
-        holder === OTHER_KEY ? this.findAndHint(hashes[key], view, start, end) : this.entryOf(guesses[key], holder);
-    }
-  }
-
-  private findAndHint(hint: number, view: DataView, start: number, end: number): Entry | null {
-    const entry = this.find(view, start, end);
-    if (entry !== null) slotHints[hint] = entry.slot;
-    return entry;
-  }
-
-  private entryOf(slot: number, holder: number): Entry | null {
-    if (holder < 0) return this.objects.values[~holder];
-    return new Entry(this, slot, this.heads.idOf(slot), this.plans.values[holder] as Plan);
+  private findAfterWrongGuess(view: DataView, start: number, end: number, item: number): number {
+    const slot = this.names.find(this.hashOf(view, start, end), view, start, end);
+    if (slot === NO_SLOT) return OTHER_KEY;
+    batchSlots[item] = slot;
+    setHint(view, start, end, slot);
+    return this.heads.readIfKey(slot, view, start, end, item);
   }
 
   /** Each step is taken for all the keys, so that their cache misses overlap. */
-  private findInSteps(view: DataView, bounds: Int32Array, count: number, found: (Entry | null)[]): void {
-    const { names, heads } = this;
+  private guessByIndex(view: DataView, bounds: Int32Array, count: number): void {
+    const { names } = this;
     let read = 0;
-    for (let key = 0; key < count; key++) hashes[key] = this.hashOf(view, bounds[key * 2], bounds[key * 2 + 1]);
-    for (let key = 0; key < count; key++) read ^= names.touch(hashes[key]);
-    for (let key = 0; key < count; key++) guesses[key] = names.guess(hashes[key]);
+    hashBatch(this.nameHasher, view, bounds, 0, count, nameDigests, 0);
+    for (let key = 0; key < count; key++) read ^= names.touch(nameDigests[key << 1]);
+    for (let key = 0; key < count; key++) batchSlots[key] = names.guess(nameDigests[key << 1]);
     keepRead(read);
-    heads.prefetch(guesses, count);
-    for (let key = 0; key < count; key++) {
-      const guess = guesses[key];
-      const start = bounds[key * 2];
-      const end = bounds[key * 2 + 1];
-      const isRight = guess === NO_SLOT || heads.keyEquals(guess, view, start, end);
-      found[key] = this.entryIn(isRight ? guess : names.find(hashes[key], view, start, end));
-    }
+    this.heads.prefetch(batchSlots, count);
   }
 
   private hashOf(view: DataView, start: number, end: number): number {
@@ -266,8 +289,8 @@ export class KeyTable implements EntryOwner {
   private holdAsObject(slot: number, filter: Filter): Entry {
     const entry = new Entry(this, slot, this.heads.idOf(slot), filter.plan);
     const number = this.objects.add(entry);
-    entry.object = filter;
     this.heads.setHolder(slot, ~number);
+    this.setObject(slot, filter);
     this.heapBytes[number] = heapBytesOf(filter);
     this.budget.heapUsed += this.heapBytes[number];
     this.budget.used += OBJECT_KEY_BYTES;
@@ -300,7 +323,7 @@ export class KeyTable implements EntryOwner {
 
   private closeObject(entry: Entry, number: number): void {
     entry.object?.close();
-    entry.object = null;
+    entry.object = this.filters[number] = null;
     this.budget.heapUsed -= this.heapBytes[number];
     this.budget.used -= OBJECT_KEY_BYTES;
   }

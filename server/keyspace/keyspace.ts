@@ -3,7 +3,6 @@ import { CommandError } from '../../protocol/errors.js';
 import { formatSize } from '../../protocol/units.js';
 import { asClaiming, CLAIMED, REMOVED, UNCHANGED } from '../filters/claims/claiming-filter.js';
 import type { Lease } from '../filters/claims/table.js';
-import { hashUnderSecrets, setSecret } from '../filters/core/batch-hashing.js';
 import { type DecayControl, type Filter, NEW, OUT_OF_MEMORY, type Plan } from '../filters/core/filter.js';
 import { SECRET_BYTES } from '../filters/core/hasher.js';
 import type { ItemList } from '../filters/core/item-list.js';
@@ -12,8 +11,9 @@ import type { LocatedBatch } from '../filters/core/prefetch.js';
 import { viewOf, viewOfKey } from '../filters/core/siphash.js';
 import { TimeSlice } from '../time-slice.js';
 import { Arrivals } from './arrivals.js';
-import type { ChangeLog, Entries, Entry, Identity, Items } from './entry.js';
+import type { ChangeLog, Entry, Identity, Items } from './entry.js';
 import { type Heads, NO_ROOM } from './heads.js';
+import { batchIds, batchSlots, type KeyBatch } from './key-batch.js';
 import { KeyTable } from './key-table.js';
 import { Markers } from './markers/markers.js';
 
@@ -85,25 +85,20 @@ export class Keyspace {
     return entry !== null && now < entry.expiresAt ? entry : null;
   }
 
-  /** Does `findBytes` for up to PREFETCH_BATCH keys, each given in `bounds` by its start and its end. */
-  findMany(view: DataView, bounds: Int32Array, count: number, now: number): (Entry | null)[] {
-    const found = this.table.findMany(view, bounds, count);
-    return this.hasExpiredKeys(now) ? found.map((entry) => (now < (entry?.expiresAt ?? 0) ? entry : null)) : found;
+  /**
+   * Does `findBytes` for up to PREFETCH_BATCH keys, each given in `bounds` by its start and its end. It also gives each item
+   * its filter's secret key, for `hashUnderSecrets`.
+   */
+  findMany(view: DataView, bounds: Int32Array, count: number, now: number): KeyBatch {
+    const keys = this.table.findMany(view, bounds, count);
+    if (!this.hasExpiredKeys(now)) return keys;
+    for (let item = 0; item < count; item++)
+      if (keys.plans[item] !== null && now >= this.table.heads.expiryOf(batchSlots[item])) keys.forget(item);
+    return keys;
   }
 
-  /**
-   * Hashes a batch's items, each for its own entry if it has one. They lie in `bounds` from the pair `first` on. The filters
-   * must take items of any length. The secret keys come from the heads, which finding the keys has just fetched.
-   */
-  hashAcross(entries: Entries, view: DataView, bounds: Int32Array, first: number, digests: Int32Array): void {
-    const { heads } = this.table;
-    for (let item = 0; item < entries.length; item++) {
-      const entry = entries[item];
-      if (entry === null) continue;
-      const { slot } = entry;
-      setSecret(item, heads.pageOf(slot), heads.secretOffsetOf(slot));
-    }
-    hashUnderSecrets(view, bounds, first, entries.length, digests);
+  entryOf(keys: KeyBatch, item: number): Entry | null {
+    return keys.plans[item] === null ? null : this.table.entryIn(batchSlots[item]);
   }
 
   /** The entry with the least id that is `id` or more. */
@@ -165,11 +160,16 @@ export class Keyspace {
     return stop;
   }
 
-  /** The same for a batch in which each item has its own key. */
-  addAcrossWhilePlain(entries: Entries, located: LocatedBatch, items: Items, first: number, now: number): number {
-    if (this.changes?.makeRoomForAdds(items.count) === false) return first;
-    const stop = located.addWhilePlain(first, items.count, items.answers);
-    if (stop > first) this.changes?.addedAcross(entries, items, first, stop, now);
+  /** The same for a batch in which each item has its own key, whose filter may be a list. */
+  addAcrossWhilePlain(keys: KeyBatch, located: LocatedBatch | null, items: Items, first: number, now: number): number {
+    if (keys.plans[first] === null || this.changes?.makeRoomForAdds(items.count) === false) return first;
+    let stop = first;
+    for (let from = -1; stop > from && stop < items.count; ) {
+      from = stop;
+      if (keys.filters[from] === null) stop = this.table.addToListsWhilePlain(keys, items, from, now);
+      else if (located !== null) stop = located.addWhilePlain(from, items.count, items.answers);
+    }
+    if (stop > first) this.changes?.addedAcross(batchIds, items, first, stop, now);
     return stop;
   }
 
@@ -232,9 +232,7 @@ export class Keyspace {
 
   clear(entry: Entry, now: number, startsSmall = false): void {
     const emptied = entry.filter.emptied(now, startsSmall);
-    const kept = this.table.entryIn(entry.slot) as Entry;
-    kept.object = emptied;
-    this.mayShrink(kept);
+    this.mayShrink(this.table.setObject(entry.slot, emptied));
     this.changes?.cleared(entry, now, startsSmall);
   }
 

@@ -1,7 +1,7 @@
 import { CLAIMED } from '../filters/claims/claiming-filter.js';
 import type { Lease } from '../filters/claims/table.js';
 import { DECAY_CONTROLS, type DecayControl } from '../filters/core/filter.js';
-import type { ChangeLog, Delivery, Entries, Entry, Identity, Items } from '../keyspace/entry.js';
+import type { ChangeLog, Delivery, Entry, Identity, Items } from '../keyspace/entry.js';
 import { ENTRY_BYTES, lowWordOf, tagOf } from '../keyspace/markers/entries.js';
 import type { MarkerTable } from '../keyspace/markers/table.js';
 import { ByteWriter, MAX_VARINT_BYTES, putVarint } from './bytes.js';
@@ -173,21 +173,21 @@ export class RecordWriter implements ChangeLog {
       at = putDigest(view, at, answers[item], digests[item << 1], digests[(item << 1) | 1]);
   }
 
-  addedAcross(entries: Entries, { digests, answers }: Items, first: number, end: number, now: number): void {
+  addedAcross(ids: Float64Array, { digests, answers }: Items, first: number, end: number, now: number): void {
     this.markTime(now);
     const { out } = this;
     let at = out.take((end - first) * ADD_ACROSS_BYTES);
     const { view } = out;
-    for (let item = first; item < end; item++) {
-      const { id } = entries[item] as Entry;
-      if (id !== this.id) {
-        this.id = id;
+    for (let item = first, { id } = this; item < end; item++) {
+      if (ids[item] !== id) {
+        id = ids[item];
         view.setUint8(at, USE);
         at = putVarint(view, at + 1, id);
       }
       at = putDigest(view, at, answers[item], digests[item << 1], digests[(item << 1) | 1]);
     }
     out.length = at;
+    this.id = ids[end - 1];
   }
 
   removed(entry: Entry, lo: number, hi: number, now: number): void {

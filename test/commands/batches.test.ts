@@ -68,6 +68,21 @@ it.each([1, 2])('answers a pipeline as it would the same commands one at a time 
   expect([...kinds]).toEqual(expect.arrayContaining([0, 1, null, 'ERR', 'WRONGTYPE', 'FULL']));
 });
 
+it('keeps a NONSCALING filter to its capacity in a batch, though another with its options has room', async () => {
+  const { client } = await launchRaw();
+  await client.pipeline('BF.RESERVE roomy 0.000001 100 NONSCALING', 'BF.RESERVE tight 0.000001 100 NONSCALING');
+  await client.call('BF.MADD', 'tight', ...Array.from({ length: 99 }, (_id, n) => `old${n}`));
+  const replies = await client.pipeline('BF.ADD roomy a', 'BF.ADD tight a', 'BF.ADD tight b', 'BF.ADD roomy b');
+  expect(replies).toEqual([1, 1, refusal('ERR'), 1]);
+});
+
+it('adds a batch across keys to the filter that a CLEAR has put in the place of a large one', async () => {
+  const { client } = await launchRaw();
+  await client.pipeline('WIN.RESERVE a SHARDS 2', 'WIN.RESERVE b SHARDS 2');
+  const batch = ['WIN.ADD a x', 'WIN.ADD b x'];
+  expect(await client.pipeline(...batch, 'WIN.CLEAR a', ...batch, ...batch)).toEqual([1, 1, 'OK', 1, 0, 0, 0]);
+});
+
 describe('a command that meets overdue work', () => {
   const ids = (count, prefix) => Array.from({ length: count }, (_, n) => prefix + n);
 

@@ -101,6 +101,11 @@ it.each([
   },
 );
 
+function findEntries(keyspace, view, bounds) {
+  const keys = keyspace.findMany(view, bounds, 64, 0);
+  return Array.from({ length: 64 }, (_key, item) => keyspace.entryOf(keys, item));
+}
+
 // Among this many names, about ten pairs share their 32-bit hash.
 it('finds each key of a batch, and no missing one, though some names have the same hash', () => {
   const keyspace = new Keyspace(new MemoryBudget());
@@ -111,7 +116,7 @@ it('finds each key of a batch, and no missing one, though some names have the sa
   const wrong = [];
   for (let first = 0; first < names.length / 4; first += 64) {
     const bounds = Int32Array.from({ length: 128 }, (_bound, at) => (first + ((at + 1) >> 1)) * 4);
-    for (const [key, entry] of keyspace.findMany(view, bounds, 64, 0).entries())
+    for (const [key, entry] of findEntries(keyspace, view, bounds).entries())
       if (entry?.id !== (key % 2 === 0 ? (first + key) / 2 + 1 : undefined)) wrong.push(first + key);
   }
   expect(wrong).toEqual([]);
@@ -140,7 +145,7 @@ it('finds each key of a batch among few, though hints are shared, stale or of an
       else keyspace.rename(entry, Buffer.from(random.pick(names), 'latin1'), 0);
     }
     const bounds = Int32Array.from(keys.flatMap((key, n) => [n * 13, n * 13 + bytes.write(key, n * 13, 'latin1')]));
-    const entries = keyspace.findMany(view, bounds, 64, 0);
+    const entries = findEntries(keyspace, view, bounds);
     expect(entries.map((entry) => entry?.id)).toEqual(keys.map((key) => keyspace.find(key, 0)?.id));
     expect(keys.filter((key, n) => entries[n] !== null && entries[n].key !== key)).toEqual([]);
     found += entries.filter((entry) => entry !== null).length;

@@ -1,6 +1,7 @@
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { leaseFor } from '../../server/filters/claims/claiming-filter.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
+import { viewOfKey } from '../../server/filters/core/siphash.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
 import { alteredPlan, planFilter } from '../../server/plans.js';
 import { RecordWriter } from '../../server/storage/records.js';
@@ -20,21 +21,27 @@ function open(firstId: number) {
   return { keyspace, records, entries: PLANS.map((_plan, key) => keyspace.find(String(key), 0)) };
 }
 
+function findKeys(keyspace, entries) {
+  const names = entries.map(({ key }) => key);
+  const bounds = Int32Array.from(names.flatMap((name, item) => [item * 8, item * 8 + name.length]));
+  return keyspace.findMany(viewOfKey(names.map((name) => name.padEnd(8)).join('')), bounds, names.length, 0);
+}
+
 /** Adds as the commands do. Gives the answers, and how many of them the located batch gave. */
 function addLocated({ keyspace, entries }, keys: number[], digests: Int32Array, now: number) {
   const chosen = keys.map((key) => entries[key]);
   const [first] = chosen;
   const isOneKey = chosen.every((entry) => entry === first);
   const items = { count: keys.length, digests, answers: new Int32Array(keys.length) };
-  const filters = chosen.map(({ filter }) => filter);
+  const found = findKeys(keyspace, chosen);
   const located = isOneKey
     ? first.filter.locate(digests, keys.length, now)
-    : first.filter.locateAcross(filters, digests, now);
+    : first.filter.locateAcross(found.filters, digests, now);
   let plain = keys.length;
   for (let item = 0; item < keys.length; item++) {
     item = isOneKey
       ? keyspace.addWhilePlain(first, located, items, item, now)
-      : keyspace.addAcrossWhilePlain(chosen, located, items, item, now);
+      : keyspace.addAcrossWhilePlain(found, located, items, item, now);
     if (item === keys.length) break;
     items.answers[item] = keyspace.add(chosen[item], digests[item * 2], digests[item * 2 + 1], now);
     plain--;
@@ -155,7 +162,7 @@ it.each(['addWhilePlain', 'addAcrossWhilePlain'])('%s adds nothing if there is n
   for (let item = 1; item <= 200; item++) keyspace.add(entry, 0, item << 20, 0);
   const digests = Int32Array.from({ length: 128 }, (_half, at) => Math.imul(at + 1, 0x9e3779b1));
   const items = { count: 64, digests, answers: new Int32Array(64) };
-  const target = method === 'addWhilePlain' ? entry : Array(64).fill(entry);
+  const target = method === 'addWhilePlain' ? entry : findKeys(keyspace, Array(64).fill(entry));
   const add = () => keyspace[method](target, entry.filter.locate(digests, 64, 0), items, 0, 0);
   // The next batch of records starts in a buffer that is too small for these.
   records.takeBatch();

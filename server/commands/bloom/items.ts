@@ -140,7 +140,10 @@ function acrossKeys(call: ItemCall, adds: boolean): void {
   answerAcrossKeys(call, FIRST_ITEM, {
     adds,
     write,
-    accepts: (entry) => servesBloom(entry) && isPlain(entry, adds ? PREFETCH_BATCH : Number.NEGATIVE_INFINITY),
+    accepts(entry) {
+      if (!servesBloom(entry) || !isPlain(entry, adds ? PREFETCH_BATCH : Number.NEGATIVE_INFINITY)) return 'no';
+      return adds && Number.isFinite(roomIn(entry)) ? 'this filter' : 'its plan';
+    },
     answerAlone(index, start, end) {
       const entry = adds ? findOrCreate(call, start, end, null) : findToCheck(call, start, end);
       if (entry === null) write(call.out, 0);

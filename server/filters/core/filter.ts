@@ -91,7 +91,6 @@ export abstract class Filter<S extends Segment = Segment> {
   shortcut: object | null = null;
   /** Told of each item dropped to make room, before the add that caused it returns. */
   onEvict: ((lo: number, hi: number) => void) | null = null;
-  plan: Plan;
   private readonly layout: Layout;
   protected readonly segments: SegmentMap<S>;
   private holdCount = 0;
@@ -99,8 +98,12 @@ export abstract class Filter<S extends Segment = Segment> {
   /** Whether some segment may not have taken in the last ALTER yet. */
   private isUnsettled = false;
 
-  protected constructor(plan: Plan, origin: Origin, layout: Layout, createSegment: (place: Place) => S) {
-    this.plan = plan;
+  protected constructor(
+    public plan: Plan,
+    origin: Origin,
+    layout: Layout,
+    createSegment: (place: Place) => S,
+  ) {
     this.layout = layout;
     this.itemLength = Number(plan.options[FAMILIES[plan.family].lengthOption ?? ''] ?? -1);
     this.secret = origin.secret;
