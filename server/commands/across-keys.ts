@@ -6,9 +6,10 @@ import { reserveWords } from '../filters/kernel/kernel.js';
 import type { Entry } from '../keyspace/entry.js';
 import type { KeyBatch } from '../keyspace/key-batch.js';
 import type { Keyspace } from '../keyspace/keyspace.js';
-import { type AnswerWriter, afterOverdueWork, UNANSWERED, WRONG_LENGTH, writeInteger, writeRefusal } from './batch.js';
+import { type AnswerWriter, UNANSWERED, WRONG_LENGTH, writeInteger, writeRefusal } from './batch.js';
 import type { ItemCall } from './context.js';
 import { type Creation, confirms, isOfFamily, lookUp, lookUpOrCreate } from './filter-lookup.js';
+import { afterOverdueWork, itemAtStep } from './overdue-work.js';
 import type { User } from './users/user.js';
 
 /** Whether a command is accepted by a filter, and if so, whether that holds for every filter with the same plan. */
@@ -129,10 +130,11 @@ function prepareObjects(call: ItemCall, filters: Filters, now: number): LocatedB
   if (!some) return null;
   some.prefetchAcross?.(filters, digests);
   const located = some.locateAcross?.(filters, digests, now) ?? null;
-  for (let item = call.session.preparedItems; item < filters.length && !located?.isPrepared; item++) {
+  for (let step = 0; step < filters.length && !located?.isPrepared; step++) {
+    const item = itemAtStep(call, step, filters.length);
     const filter = filters[item];
     if (filter?.needsPreparing(now) && filter.prepare(digests[item * 2], digests[item * 2 + 1], now))
-      afterOverdueWork(call, item);
+      afterOverdueWork(call, step, filters.length);
   }
   return located;
 }

@@ -3,26 +3,17 @@ import { INTERNAL_ERROR } from '../../protocol/errors.js';
 import { FAMILIES } from '../../protocol/families.js';
 import { MAX_ITEMS } from '../../protocol/limits.js';
 import type { ReplyWriter } from '../../protocol/reply-writer.js';
-import type { Request } from '../../protocol/request.js';
 import { hashBatch } from '../filters/core/batch-hashing.js';
 import { type Filter, FULL, OUT_OF_MEMORY } from '../filters/core/filter.js';
-import type { Hasher } from '../filters/core/hasher.js';
 import { type LocatedBatch, PREFETCH_BATCH } from '../filters/core/prefetch.js';
 import { reserveWords } from '../filters/kernel/kernel.js';
 import type { Entry, Items } from '../keyspace/entry.js';
-import { TimeSlice } from '../time-slice.js';
 import type { ItemCall } from './context.js';
+import { afterOverdueWork, itemAtStep } from './overdue-work.js';
 
 // Besides a filter's own answers and refusals, an item in a batch can have these.
 export const UNANSWERED = -3;
 export const WRONG_LENGTH = -4;
-
-/** A request is scanned again after each pause, so one with more arguments than this gets a longer slice than the sweeper's. */
-const LONG_REQUEST = 4096;
-const LONG_SLICE_MS = 3;
-
-/** Thrown, before any item is applied, by a command that has used up its slice on overdue work. It must be run again. */
-export const NOT_READY = new Error('the command met overdue work');
 
 /** A run of a request's items. It holds no string or object for an item, so an item costs no allocation. */
 export class ItemBatch implements Items {
@@ -77,23 +68,12 @@ export function answerZeros({ request, out }: ItemCall, first: number, write = w
   for (let index = first; index < request.count; index++) write(out, 0);
 }
 
-/**
- * Called after the filter has done overdue work for the command's item number `item`. If there has been much of that,
- * it lets other clients in. Each item is prepared only once, so the command runs in the end, and runs in one step.
- */
-export function afterOverdueWork(call: ItemCall, item: number): void {
-  call.slice ??= call.request.count > LONG_REQUEST ? new TimeSlice(LONG_SLICE_MS) : new TimeSlice();
-  if (!call.mayPause || !call.slice.over) return;
-  call.session.preparedItems = item + 1;
-  throw NOT_READY;
-}
-
 /** The short way for a request of one batch. Gives null if its items have to be prepared. */
 function hashAndLocate({ request, store }: ItemCall, first: number, entry: Entry): LocatedBatch | null {
   const filter = entry.asObject;
   const items = request.count - first;
   if (filter?.locate === undefined || items === 1 || items > PREFETCH_BATCH) return null;
-  hashItems(request, first, 0, items, filter.hasher);
+  hashBatch(filter.hasher, request.view, request.offsets, first, items, digests, 0);
   const located = filter.locate(digests, items, store.time.now);
   return located.isPrepared ? located : null;
 }
@@ -102,22 +82,18 @@ function hashAndPrepare(call: ItemCall, first: number, entry: Entry): void {
   const { hasher } = entry;
   const filter = entry.asObject;
   const { now } = call.store.time;
+  const { view, offsets } = call.request;
   const items = call.request.count - first;
-  // After a pause it starts with the items that are not prepared yet, since it may have to pause again.
-  const prepared = Math.min(call.session.preparedItems, items);
   const prepares = filter?.needsPreparing(now) === true;
-  for (let next = prepared; next < items; next += PREFETCH_BATCH) {
-    const end = Math.min(items, next + PREFETCH_BATCH);
-    hashItems(call.request, first, next, end, hasher);
-    for (let item = next; prepares && item < end; item++)
-      if (filter.prepare(digests[item * 2], digests[item * 2 + 1], now)) afterOverdueWork(call, item);
+  for (let step = 0; step < items; ) {
+    const start = itemAtStep(call, step, items);
+    const count = Math.min(items - start, items - step, PREFETCH_BATCH);
+    hashBatch(hasher, view, offsets, first + start, count, digests, start);
+    for (let item = start; prepares && item < start + count; item++)
+      if (filter.prepare(digests[item * 2], digests[item * 2 + 1], now))
+        afterOverdueWork(call, step + item - start, items);
+    step += count;
   }
-  hashItems(call.request, first, 0, prepared, hasher);
-}
-
-function hashItems({ view, offsets }: Request, first: number, start: number, end: number, hasher: Hasher): void {
-  for (let next = start; next < end; next += PREFETCH_BATCH)
-    hashBatch(hasher, view, offsets, first + next, Math.min(end - next, PREFETCH_BATCH), digests, next);
 }
 
 function fillBatch(

@@ -7,9 +7,9 @@ import type { Request } from '../../protocol/request.js';
 import { FilterError } from '../filters/core/errors.js';
 import type { Store } from '../keyspace/backend.js';
 import { Commit } from '../keyspace/commit.js';
-import { NOT_READY } from './batch.js';
 import { type Command, type Handler, type Pause, type Services, WAIT_A_MOMENT } from './context.js';
 import { isMarker } from './filter-lookup.js';
+import { NOT_READY } from './overdue-work.js';
 import type { Session } from './session.js';
 import { requireFewItems } from './work-limits.js';
 

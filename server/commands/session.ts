@@ -64,7 +64,7 @@ export class Session {
   readonly createdAt = performance.now();
   lastActiveAt = this.createdAt;
   lastCommand = 'NULL';
-  /** Of a command that paused to let other clients in: the items whose overdue work is done. */
+  /** Of a command that paused to let other clients in: how many times it has prepared an item. */
   preparedItems = 0;
   name = '';
   libraryName = '';

@@ -1,4 +1,5 @@
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import * as overdueWork from '../../server/commands/overdue-work.js';
 import { Random } from '../support/random.js';
 import { launchRaw, RawClient, refusal } from '../support/raw-client.js';
 
@@ -117,6 +118,25 @@ describe('a command that meets overdue work', () => {
     expect(counts.filter((count) => count === '0,0').length).toBeGreaterThan(3);
     expect(counts.filter((count) => count !== '0,0' && count !== '1,1')).toEqual([]);
     expect(answers).toEqual([...Array(1000).fill(1), ...Array(1000).fill(0)]);
+  });
+
+  it('pauses again for work that fell due while it waited, and still ends if that goes on for ever', async () => {
+    const { client, clock } = await setUp();
+    await client.ask('WIN.RESERVE busy WINDOW 14s SHARDS 256');
+    const items = ids(40, 'new');
+    clock.advance(2000);
+    const slices = vi.spyOn(overdueWork, 'afterOverdueWork');
+    onTestFinished(() => slices.mockRestore());
+    // Each pause lasts for a tick, so that every segment is behind again.
+    const advancing = vi.spyOn(clock, 'monotonic');
+    let now = clock.monotonic();
+    advancing.mockImplementation(() => {
+      now += 1000;
+      return now;
+    });
+    expect(await client.call('WIN.MADD', 'busy', ...items)).toEqual(Array(40).fill(1));
+    advancing.mockRestore();
+    expect(slices.mock.results.filter(({ type }) => type === 'throw')).toHaveLength(3 * 40);
   });
 
   it('pauses for the decay of an SBF, even a small one', async () => {

@@ -5,10 +5,11 @@ import { NEW, SEEN } from '../../filters/core/filter.js';
 import { PREFETCH_BATCH } from '../../filters/core/prefetch.js';
 import type { Entry } from '../../keyspace/entry.js';
 import { answerAcrossKeys } from '../across-keys.js';
-import { type AnswerWriter, afterOverdueWork, UNANSWERED, writeInteger, writeRefusal } from '../batch.js';
+import { type AnswerWriter, UNANSWERED, writeInteger, writeRefusal } from '../batch.js';
 import type { ItemCall, ItemHandler } from '../context.js';
 import { findItemsWord } from '../filter-lookup.js';
 import { addEach, checkEach, FIRST_ITEM } from '../items.js';
+import { afterOverdueWork, itemAtStep } from '../overdue-work.js';
 import { requireFewItems } from '../work-limits.js';
 import { createBloom, lookUpBloom, probesOf, roomIn, servesBloom } from './lookup.js';
 import { type BloomOptions, DEFAULT_OPTIONS, parseOptions } from './options.js';
@@ -50,17 +51,18 @@ function findToCheck({ request, store }: ItemCall, start: number, end: number): 
 
 /** Does the overdue work for the arguments from `first` on, as a batch would. It may pause the command. */
 function prepare(call: ItemCall, entry: Entry, first: number): void {
-  const { request, session, store } = call;
+  const { request, store } = call;
+  const items = request.count - first;
   const filter = entry.asObject;
   const probes = new Probes(entry);
-  for (let item = session.preparedItems; filter !== null && first + item < request.count; item++) {
-    probes.hash(request, first + item);
+  for (let step = 0; filter !== null && step < items; step++) {
+    probes.hash(request, first + itemAtStep(call, step, items));
     let wasOverdue = false;
     probes.every((lo, hi) => {
       wasOverdue = filter.prepare(lo, hi, store.time.now) || wasOverdue;
       return true;
     });
-    if (wasOverdue) afterOverdueWork(call, item);
+    if (wasOverdue) afterOverdueWork(call, step, items);
   }
 }
 
