@@ -107,6 +107,8 @@ export const V8_FLAGS = [
   // Filters are not on the heap, so it is small, and V8 leaves it less room to grow than the young generation takes. V8
   // then makes a full collection, with its pause, in the place of every quick one.
   '--heap-growing-percent=150',
+  // Code that runs seldom, as at a snapshot, would be dropped between its uses and parsed again in the middle of a turn.
+  '--no-flush-bytecode',
 ];
 
 async function serve(settings: Settings): Promise<void> {
