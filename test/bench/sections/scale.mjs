@@ -14,8 +14,9 @@ export async function measure({ sized }) {
   const traffic = (family) => load(server, [`${family}.ADD`, family, ID], total / 100);
   const stalls = [];
   const watch = async (name, work) => {
-    const { max, p99 } = await stallsDuring(server, work);
-    stalls.push(atMost(`Longest stall at ${count(total)} items: ${name}`, max, STALL_MS, ms, `p99 ${ms(p99)}`));
+    const { max, p99, faults } = await stallsDuring(server, work);
+    const detail = `p99 ${ms(p99)}, ${faults} pages read back from the disk`;
+    stalls.push(atMost(`Longest stall at ${count(total)} items: ${name}`, max, STALL_MS, ms, detail));
   };
 
   // The compiler runs on the same core, so it gets its work done first.

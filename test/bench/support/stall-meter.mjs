@@ -4,6 +4,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { getHeapStatistics } from 'node:v8';
 
 const delays = monitorEventLoopDelay({ resolution: 1 });
+/** A machine that takes back the pages of Node's own code makes the server wait for the disk, whatever it is doing. */
+let faultsBefore = 0;
 
 /** A delay is recorded only between two ticks, so the measured work needs a tick on each side of it. */
 async function nextTick() {
@@ -14,6 +16,7 @@ process.on('message', async (request) => {
   if (request === 'start') {
     delays.reset();
     delays.enable();
+    faultsBefore = process.resourceUsage().majorPageFault;
     await nextTick();
   }
   if (request === 'stop') {
@@ -21,5 +24,6 @@ process.on('message', async (request) => {
     delays.disable();
   }
   const { used_heap_size: heapUsed, heap_size_limit: heapLimit } = getHeapStatistics();
-  process.send({ max: delays.max / 1e6, p99: delays.percentile(99) / 1e6, heapUsed, heapLimit });
+  const faults = process.resourceUsage().majorPageFault - faultsBefore;
+  process.send({ max: delays.max / 1e6, p99: delays.percentile(99) / 1e6, faults, heapUsed, heapLimit });
 });
