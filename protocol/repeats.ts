@@ -3,8 +3,12 @@ import type { Request } from './request.js';
 const CRLF = 0x0a0d;
 const ZERO = 48;
 const DOLLAR = 36;
+const NO_BULK = -1;
 /** Keys and items of up to 9,999 bytes, which is within every limit. */
 const MAX_LENGTH_DIGITS = 4;
+const MAX_LENGTH = 10 ** MAX_LENGTH_DIGITS - 1;
+/** Three reads of eight bytes cover this much. */
+const SHORT_NAME_BYTES = 24;
 
 /** What a repeat may change besides its last argument. The value is the argument after the key, and is passed over. */
 export type Variation = 'nothing' | 'key' | 'key and value';
@@ -17,60 +21,120 @@ const skippedValue = new Int32Array(2);
  * stopped. Anything else, sound or not, is left for the scanner. The request must have a key and a later argument.
  */
 export function scanRepeats(request: Request, end: number, most: number, variation: Variation): number {
-  const { view, offsets, keys, frameStart } = request;
+  const { offsets, keys, count, frameStart, frameEnd } = request;
+  const limit = Math.min(count + Math.min(most, keys.length / 2 - 1), offsets.length >> 1);
+  const frameBytes = frameEnd - frameStart;
+  const alike = countAlike(request, Math.min(limit - count, ((end - frameEnd) / frameBytes) | 0));
   const keyStart = offsets[2];
   const keyEnd = offsets[3];
+  const itemBytes = request.end(count - 1) - request.start(count - 1);
+  for (let repeat = 0, itemEnd = frameEnd - 2; repeat <= alike; repeat++, itemEnd = (itemEnd + frameBytes) | 0) {
+    keys[(repeat << 1) | 1] = keyEnd;
+    keys[repeat << 1] = keyStart;
+    const index = (count - 1 + repeat) << 1;
+    offsets[index | 1] = itemEnd;
+    offsets[index] = itemEnd - itemBytes;
+  }
+  const total = scanUnlike(request, alike, end, limit, variation);
+  request.repeats += total - count;
+  request.count = total;
+  return offsets[total * 2 - 1] + 2;
+}
+
+/**
+ * How many of the next `most` frames would be the request itself, but for the bytes of their last argument. Ids mostly have one
+ * length, so such frames lie at equal steps, and each word of the request is checked in all of them by one short loop.
+ */
+function countAlike(request: Request, most: number): number {
+  const { view, frameStart, frameEnd } = request;
+  const step = frameEnd - frameStart;
+  const itemStart = request.start(request.count - 1);
+  const itemBytes = frameEnd - 2 - itemStart;
+  if (most <= 0 || itemBytes === 0 || itemBytes > MAX_LENGTH) return 0;
+  if (!sameBytes(view, frameStart, frameEnd, itemStart - frameStart)) return 0;
+  let count = most;
+  for (let word = itemStart - 8; word > frameStart - 8; word -= 8) {
+    const first = Math.max(word, frameStart);
+    const value = view.getFloat64(first, true);
+    // The two zeros are equal as doubles, and differ as bytes.
+    if (value === 0) return 0;
+    let same = 0;
+    for (let at = first + step; same < count && view.getFloat64(at, true) === value; at = (at + step) | 0) same++;
+    count = same;
+  }
+  let ended = 0;
+  for (let at = frameEnd + step - 2; ended < count && view.getUint16(at, true) === CRLF; at = (at + step) | 0) ended++;
+  return ended;
+}
+
+/** Goes on after the first `taken` repeats, reading each frame's lengths. Gives the number of arguments that it has then. */
+function scanUnlike(request: Request, taken: number, end: number, limit: number, variation: Variation): number {
+  const { view, offsets, keys, frameStart } = request;
+  let count = request.count + taken;
+  let at = offsets[count * 2 - 1] + 2;
+  if (at === end) return count;
   const skipsValue = variation === 'key and value' && request.count > 3;
   // The head is the bytes up to the last argument's length. It starts with the name, up to the key's length, and ends
   // with the middle, which follows the key or the skipped value.
   const headEnd = offsets[request.count * 2 - 3] + 3;
   const headBytes = headEnd - frameStart;
   const nameBytes = offsets[1] + 3 - frameStart;
-  const middleStart = skipsValue ? offsets[5] : keyEnd;
+  const middleStart = skipsValue ? offsets[5] : offsets[3];
   const middleBytes = headEnd - middleStart;
-  const limit = Math.min(request.count + Math.min(most, keys.length / 2 - 1), offsets.length >> 1);
-  let { count, frameEnd: at } = request;
+  // A command's name is text, so its bytes make no zero as a double.
+  const nameMiddle = (nameBytes - 8) >> 1;
+  const firstOfName = view.getFloat64(frameStart, true);
+  const middleOfName = view.getFloat64(frameStart + nameMiddle, true);
+  const lastOfName = view.getFloat64(frameStart + nameBytes - 8, true);
+  const variesKey = variation !== 'nothing';
   let otherKeys = false;
-  keys[0] = keyStart;
-  keys[1] = keyEnd;
-  for (let key = 2; count < limit; key += 2) {
-    let digits = at + headBytes;
+  for (let key = (taken + 1) << 1; count < limit; key += 2) {
+    let digits = (at + headBytes) | 0;
     if (!otherKeys && digits <= end && sameBytes(view, frameStart, at, headBytes)) {
-      keys[key] = keyStart;
-      keys[key + 1] = keyEnd;
+      keys[key] = keys[0];
+      keys[key | 1] = keys[1];
     } else {
-      if (variation === 'nothing' || at + nameBytes > end || !sameBytes(view, frameStart, at, nameBytes)) break;
-      if (!scanBulk(view, at + nameBytes, end, keys, key)) break;
-      let middle = keys[key + 1];
-      if (skipsValue) {
-        if (!scanBulk(view, middle + 3, end, skippedValue, 0) || view.getUint8(middle + 2) !== DOLLAR) break;
-        middle = skippedValue[1];
-      }
-      digits = middle + middleBytes;
-      // With no argument in it, the middle is only CRLF and a dollar sign.
+      const keyDigits = (at + nameBytes) | 0;
       if (
-        digits > end ||
-        (middleBytes > 3 ? !sameBytes(view, middleStart, middle, middleBytes) : view.getUint8(digits - 1) !== DOLLAR)
+        !variesKey ||
+        keyDigits > end ||
+        view.getFloat64(at, true) !== firstOfName ||
+        view.getFloat64((at + nameMiddle) | 0, true) !== middleOfName ||
+        view.getFloat64((keyDigits - 8) | 0, true) !== lastOfName ||
+        (nameBytes > SHORT_NAME_BYTES && !sameBytes(view, frameStart, at, nameBytes))
       )
+        break;
+      let middle = scanBulk(view, keyDigits, end, keys, key);
+      if (middle !== NO_BULK && skipsValue) {
+        const isNext = middle + 2 < end && view.getUint8(middle + 2) === DOLLAR;
+        middle = isNext ? scanBulk(view, middle + 3, end, skippedValue, 0) : NO_BULK;
+      }
+      digits = (middle + middleBytes) | 0;
+      if (middle === NO_BULK || digits > end) break;
+      // With no argument in it, the middle is only CRLF and a dollar sign.
+      if (middleBytes > 3 ? !sameBytes(view, middleStart, middle, middleBytes) : view.getUint8(digits - 1) !== DOLLAR)
         break;
       otherKeys = true;
     }
-    if (!scanBulk(view, digits, end, offsets, count * 2)) break;
+    const itemEnd = scanBulk(view, digits, end, offsets, count << 1);
+    if (itemEnd === NO_BULK) break;
     request.hasOtherKeys = otherKeys;
-    at = offsets[count++ * 2 + 1] + 2;
+    at = (itemEnd + 2) | 0;
+    count++;
   }
-  request.repeats += count - request.count;
-  request.count = count;
-  return at;
+  return count;
 }
 
-/** Reads a whole bulk string whose length starts at `digits`, and puts its start and end in `bounds` at the even `index`. */
-function scanBulk(view: DataView, digits: number, end: number, bounds: Int32Array, index: number): boolean {
-  if (((digits + 5) | 0) > end) return false;
+/**
+ * Reads a whole bulk string whose length starts at `digits`, and puts its start and end in `bounds` at the even `index`.
+ * Gives its end, or NO_BULK.
+ */
+function scanBulk(view: DataView, digits: number, end: number, bounds: Int32Array, index: number): number {
+  if (((digits + 5) | 0) > end) return NO_BULK;
   const word = view.getInt32(digits, true);
   const lead = (word & 255) - ZERO;
   const second = ((word >>> 8) & 255) - ZERO;
-  if ((lead - 1) >>> 0 > 8) return false;
+  if ((lead - 1) >>> 0 > 8) return NO_BULK;
   let first = (digits + 3) | 0;
   let length = lead;
   // Most lengths have one digit or two, and so lie in one word with their CRLF.
@@ -83,7 +147,7 @@ function scanBulk(view: DataView, digits: number, end: number, bounds: Int32Arra
   return takeBulk(view, first, (first + length) | 0, end, bounds, index);
 }
 
-function scanLongBulk(view: DataView, digits: number, end: number, bounds: Int32Array, index: number): boolean {
+function scanLongBulk(view: DataView, digits: number, end: number, bounds: Int32Array, index: number): number {
   let at = digits;
   let length = 0;
   for (; at + 2 < end && at < digits + MAX_LENGTH_DIGITS; at++) {
@@ -91,21 +155,14 @@ function scanLongBulk(view: DataView, digits: number, end: number, bounds: Int32
     if (digit >>> 0 > 9) break;
     length = length * 10 + digit;
   }
-  return view.getUint16(at, true) === CRLF && takeBulk(view, at + 2, at + 2 + length, end, bounds, index);
+  return view.getUint16(at, true) === CRLF ? takeBulk(view, at + 2, at + 2 + length, end, bounds, index) : NO_BULK;
 }
 
-function takeBulk(
-  view: DataView,
-  first: number,
-  last: number,
-  end: number,
-  bounds: Int32Array,
-  index: number,
-): boolean {
-  if (((last + 2) | 0) > end || view.getUint16(last, true) !== CRLF) return false;
+function takeBulk(view: DataView, first: number, last: number, end: number, bounds: Int32Array, index: number): number {
+  if (((last + 2) | 0) > end || view.getUint16(last, true) !== CRLF) return NO_BULK;
   bounds[index] = first;
   bounds[index | 1] = last;
-  return true;
+  return last;
 }
 
 /**

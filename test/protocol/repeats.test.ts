@@ -73,10 +73,28 @@ it('reads just what the scanner alone would, however the input is cut or damaged
 
 it('tells apart keys whose bytes would be equal as doubles, at every alignment', () => {
   for (let before = 0; before < 8; before++) {
-    const keys = ['\0', '\x80'].map((sign) => `${'k'.repeat(before)}${'\0'.repeat(7)}${sign}${'k'.repeat(8)}`);
-    const adds = keys.map((key) => frame('WIN.ADD', key, 'x')).join('');
-    for (const variation of ['nothing', 'key'])
-      expect(read([adds], 63, variation).found.requests.map(([, key]) => key)).toEqual(keys);
+    for (let after = 8; after < 16; after++) {
+      const keyWith = (sign) => `${'k'.repeat(before)}${'\0'.repeat(7)}${sign}${'k'.repeat(after)}`;
+      for (const keys of [[...'\0\x80'].map(keyWith), [...'\0\0\x80'].map(keyWith)]) {
+        const adds = keys.map((key) => frame('WIN.ADD', key, 'x')).join('');
+        for (const variation of ['nothing', 'key'])
+          expect(read([adds], 63, variation).found.requests.map(([, key]) => key)).toEqual(keys);
+      }
+    }
+  }
+});
+
+it.each([
+  ['one key', (n) => ['WIN.ADD', 'key', `item ${n}`]],
+  ['other keys', (n) => ['WIN.ADD', `key ${n}`, `item ${n}`]],
+  ['a long name', (n) => ['REPLAY.INSERT', `key ${n}`, 'TTL', '1m', 'ITEMS', `item ${n}`]],
+  ['a very long name', (n) => ['A.NAME.OF.MORE.THAN.THREE.WORDS', `key ${n}`, `item ${n}`]],
+])('notices a change to any one byte of frames of equal length, with %s', (_shape, wordsOf) => {
+  const text = [0, 1, 2, 3].map((n) => frame(...wordsOf(n))).join('');
+  expect(read([text], 63, 'key').repeats).toBe(3);
+  for (let at = 0; at < text.length; at++) {
+    const changed = [text.slice(0, at) + String.fromCharCode(text.charCodeAt(at) ^ 1) + text.slice(at + 1)];
+    expect(read(changed, 63, 'key').found).toEqual(read(changed, 0).found);
   }
 });
 
