@@ -126,6 +126,13 @@ export class Heads extends Blocks {
     return page.getInt32(at + HOLDER, true);
   }
 
+  /** Fetches the heads in these slots, as far as the start of their names. A slot may be one that is not in use. */
+  prefetchHeads(slots: Int32Array, count: number): void {
+    let read = 0;
+    for (let key = 0; key < count; key++) read ^= this.touch(slots[key], KEY);
+    keepRead(read);
+  }
+
   /** Fetches the heads in these slots, and then the items of those that are lists. A negative slot is passed over. */
   prefetch(slots: Int32Array, count: number): void {
     const pages = new Array<DataView>(count);
@@ -372,8 +379,20 @@ function ageOf(page: DataView, item: number, tick: number): number {
 }
 
 function holds(page: DataView, at: number, count: number, lo: number, hi: number): boolean {
-  for (let item = firstItem(page, at), end = item + count * ITEM_BYTES; item < end; item += ITEM_BYTES) {
-    if (page.getInt32(item + 4, true) === hi && page.getInt32(item, true) === lo) return true;
+  let item = firstItem(page, at);
+  const end = (item + Math.imul(count, ITEM_BYTES)) | 0;
+  // Four high halves are looked at in a step, and the first step with a match leaves the rest to the loop below.
+  for (const last = (end - 4 * ITEM_BYTES) | 0; item <= last; item = (item + 4 * ITEM_BYTES) | 0) {
+    if (
+      page.getInt32((item + 3 * ITEM_BYTES + 4) | 0, true) === hi ||
+      page.getInt32((item + 2 * ITEM_BYTES + 4) | 0, true) === hi ||
+      page.getInt32((item + ITEM_BYTES + 4) | 0, true) === hi ||
+      page.getInt32((item + 4) | 0, true) === hi
+    )
+      break;
+  }
+  for (; item < end; item = (item + ITEM_BYTES) | 0) {
+    if (page.getInt32((item + 4) | 0, true) === hi && page.getInt32(item, true) === lo) return true;
   }
   return false;
 }

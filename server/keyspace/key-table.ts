@@ -88,9 +88,12 @@ export class KeyTable implements EntryOwner {
   findMany(view: DataView, bounds: Int32Array, count: number): KeyBatch {
     const { heads, filters, plans } = this;
     const keys = new KeyBatch(count);
-    const isHinted = this.ids.size <= MAX_HINTED_KEYS;
-    if (isHinted) guessByHints(view, bounds, count);
-    else this.guessByIndex(view, bounds, count);
+    if (this.ids.size > MAX_HINTED_KEYS) {
+      this.guessByIndex(view, bounds, count);
+    } else {
+      guessByHints(view, bounds, count);
+      heads.prefetchHeads(batchSlots, count);
+    }
     for (let item = 0; item < count; item++) {
       const start = bounds[item << 1];
       const end = bounds[(item << 1) | 1];

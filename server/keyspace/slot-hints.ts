@@ -13,7 +13,7 @@ export const MAX_HINTED_KEYS = 2 ** (HINT_BITS - 3);
 /** By `hintFor`: the slot that such a name last had, in any keyspace. */
 const slotHints = new Int32Array(2 ** HINT_BITS);
 
-/** Puts a guess in `batchSlots` for each key. The heads of so few stay in the cache, so a keyed hash would be most of the work. */
+/** Puts a guess in `batchSlots` for each key. With so few heads to fetch, a keyed hash would be most of the work. */
 export function guessByHints(view: DataView, bounds: Int32Array, count: number): void {
   for (let key = 0; key < count; key++) batchSlots[key] = hintFor(view, bounds[key << 1], bounds[(key << 1) | 1]);
   for (let key = 0; key < count; key++) batchSlots[key] = slotHints[batchSlots[key]];

@@ -14,11 +14,11 @@ import type { ItemList } from '../core/item-list.js';
 import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
 import { keepRead, type LocatedBatch } from '../core/prefetch.js';
 import { defaultShards, type Layout, layoutFor, segmentCount } from '../core/segments.js';
-import type { Slabs } from '../core/slabs.js';
+import { type Slabs, UNPOOLED } from '../core/slabs.js';
 import { KEY_MASK, keyHigh, keyLow, WinSegment, type WinSettings } from './segment.js';
 import { fullPrecision, leanShape, type Shape, SPLIT_ITEMS, TICKS_PER_WINDOW } from './sizing.js';
 import { locateNoted } from './spots.js';
-import { NOT_PLAIN, STAMPS, secondOf, type Table, tableBytes } from './table.js';
+import { MAX_PRECISION, NOT_PLAIN, STAMPS, secondOf, Table, tableBytes } from './table.js';
 
 export const win: Algorithm = { plan: planWin, propose };
 
@@ -74,14 +74,24 @@ function settingsFor({ options }: Plan, createdAt: number, slabs: Slabs, startsS
   return { window, error, createdAt, hint: startsSmall ? null : hint, listable, keepsPrecision, slabs };
 }
 
-/** By item of a located batch: its table, or null if it has none that is up to date. */
-type Tables = readonly (Table | null)[];
+/** By item of a located batch: its table, or NO_TABLE if it has none that is up to date. */
+type Tables = readonly Table[];
 
-/** The loop is so short that the processor waits for the buckets of many items at once. */
-function fetchBuckets(tables: Tables): void {
+/** It takes no add. Standing in for null, it spares the loops over a batch a test for each item. */
+const NO_TABLE = new Table(1, MAX_PRECISION, UNPOOLED);
+
+/** Every item must have been noted. The loop is so short that the processor waits for the buckets of many items at once. */
+function locateAndFetch(tables: Tables): void {
+  const count = tables.length;
   let read = 0;
-  for (let item = 0; item < tables.length; item++) read ^= tables[item]?.fetch(item) ?? 0;
+  locateNoted(count);
+  for (let item = 0; item < count; item++) read ^= tables[item].fetch(item);
   keepRead(read);
+}
+
+function noteNoTable(item: number): Table {
+  NO_TABLE.note(item, 0, 0);
+  return NO_TABLE;
 }
 
 class WinFilter extends ClaimingFilter<WinSegment> {
@@ -147,48 +157,44 @@ class WinFilter extends ClaimingFilter<WinSegment> {
 
   override locate(digests: Int32Array, count: number, now: number): LocatedBatch {
     const { segments } = this;
-    const tables = new Array<Table | null>(count);
+    const tables = new Array<Table>(count);
     let isPrepared = true;
     for (let item = 0; item < count; item++) {
       const lo = digests[item << 1];
       const hi = digests[(item << 1) | 1];
       const table = segments.at(lo, hi).note(item, lo, hi, now);
-      tables[item] = table;
+      tables[item] = table ?? noteNoTable(item);
       if (table === null) isPrepared = false;
     }
-    locateNoted(count);
-    fetchBuckets(tables);
+    locateAndFetch(tables);
     return { isPrepared, addWhilePlain: (first, end, answers) => this.addWhilePlain(tables, first, end, answers) };
   }
 
   override locateAcross(filters: Filters, digests: Int32Array, now: number): LocatedBatch {
     const count = filters.length;
-    const tables = new Array<Table | null>(count);
+    const tables = new Array<Table>(count);
     let isPrepared = true;
     let read = 0;
     for (let item = 0; item < count; item++) {
       const filter = filters[item];
-      const table = filter === null ? null : (filter.shortcut as Table | null);
-      tables[item] = table;
-      if (table !== null) read ^= table.touch();
+      tables[item] = (filter === null ? null : (filter.shortcut as Table | null)) ?? NO_TABLE;
     }
+    for (let item = 0; item < count; item++) read ^= tables[item].touch();
     keepRead(read);
     const second = secondOf(now);
     for (let item = 0; item < count; item++) {
       const lo = digests[item << 1];
       const hi = digests[(item << 1) | 1];
-      const table = tables[item];
-      if (table?.isCurrent(second)) {
-        table.note(item, keyHigh(lo, hi, 0), keyLow(lo, 0));
+      if (tables[item].isCurrent(second)) {
+        tables[item].note(item, keyHigh(lo, hi, 0), keyLow(lo, 0));
         continue;
       }
       const filter = filters[item];
-      if (filter === null) continue;
-      tables[item] = filter instanceof WinFilter ? filter.noteBySegment(item, lo, hi, now) : null;
-      if (tables[item] === null) isPrepared = false;
+      const table = filter instanceof WinFilter ? filter.noteBySegment(item, lo, hi, now) : null;
+      tables[item] = table ?? noteNoTable(item);
+      if (table === null && filter !== null) isPrepared = false;
     }
-    locateNoted(count);
-    fetchBuckets(tables);
+    locateAndFetch(tables);
     return { isPrepared, addWhilePlain: (first, end, answers) => this.addAcross(filters, tables, first, end, answers) };
   }
 
@@ -204,8 +210,7 @@ class WinFilter extends ClaimingFilter<WinSegment> {
     let inserted = 0;
     let item = first;
     for (; item < end; item++) {
-      const table = tables[item];
-      const answer = table === null ? NOT_PLAIN : table.tryAdd(item);
+      const answer = tables[item].tryAdd(item);
       if (answer === NEW) inserted++;
       else if (answer === NOT_PLAIN || this.extendsOnRepeat) break;
       answers[item] = answer;
@@ -218,7 +223,7 @@ class WinFilter extends ClaimingFilter<WinSegment> {
   private addAcross(filters: Filters, tables: Tables, first: number, end: number, answers: Int32Array): number {
     for (let item = first; item < end; item++) {
       const table = tables[item];
-      if (table === null) return item;
+      if (table === NO_TABLE) return item;
       const filter = filters[item] as WinFilter;
       // A filter with a shortcut has no claims, and the shortcut is in a cache line that has been fetched.
       const answer = filter.shortcut === table || filter.claims === null ? table.tryAdd(item) : NOT_PLAIN;
