@@ -1,34 +1,32 @@
-/**
- * The block of a key. It starts with a head, which has the key's id, name, expiry and secret. A small filter has the rest of its
- * state there too, and its items after the name, so that it needs no object and one add touches one run of memory.
- */
-import { MAX_KEY_BYTES } from '../../protocol/limits.js';
+/** The heads of a keyspace's keys, and the adds and checks of the small filters that lie in them. */
 import { setSecret } from '../filters/core/batch-hashing.js';
 import { NEW, SEEN } from '../filters/core/filter.js';
 import { SECRET_BYTES } from '../filters/core/hasher.js';
 import { type ItemList, LIST_ITEMS, type ListRules } from '../filters/core/item-list.js';
 import { CACHE_LINE_BYTES, keepRead, PREFETCH_BATCH } from '../filters/core/prefetch.js';
-import { StateError } from '../filters/core/state.js';
-import { BLOCK_HEADER_BYTES, Blocks, blockBytes, PAGE_BYTES } from './blocks.js';
+import { Blocks, PAGE_BYTES } from './blocks.js';
+import {
+  ageOf,
+  COUNT,
+  CREATED_AT,
+  DUPLICATES,
+  EXPIRED_CLAIMS,
+  EXPIRES_AT,
+  firstItem,
+  HOLDER,
+  headBytes,
+  ID,
+  INSERTED,
+  ITEM_BYTES,
+  ITEM_TICK,
+  KEY,
+  KEY_LENGTH,
+  listAt,
+  SECRET,
+  TICK,
+} from './head-layout.js';
 import { batchIds } from './key-batch.js';
-
-const KEY_LENGTH = BLOCK_HEADER_BYTES;
-const ID = 8;
-const EXPIRES_AT = 16;
-/** Says where the plan of a small filter is, or the object of a large one. */
-const HOLDER = 24;
-const SECRET = 28;
-const CREATED_AT = 44;
-const TICK = 52;
-const COUNT = 60;
-const INSERTED = 64;
-const DUPLICATES = 68;
-const EXPIRED_CLAIMS = 72;
-const KEY = 76;
-
-/** An item is its digest and the low 32 bits of its tick. */
-const ITEM_BYTES = 12;
-const ITEM_TICK = 8;
+import { savedListBytes, saveList } from './saved-list.js';
 
 const FIRST_ROOM = 7;
 
@@ -46,10 +44,6 @@ const blockOffsets = new Int32Array(PREFETCH_BATCH);
 /** The room for items that a list of `count` is given. Moving a block costs several cache misses, so it doubles. */
 export function roomFor(count: number): number {
   return Math.min(LIST_ITEMS, count < FIRST_ROOM ? FIRST_ROOM : count * 2);
-}
-
-export function headBytes(keyLength: number, items: number): number {
-  return blockBytes(KEY + keyLength + items * ITEM_BYTES);
 }
 
 export class Heads extends Blocks {
@@ -203,21 +197,12 @@ export class Heads extends Blocks {
     return listAt(this.pageOf(slot), this.offsetOf(slot));
   }
 
-  /** A list is saved as its block is, with no spare room. */
   savedBytesOf(slot: number): number {
-    return headBytes(this.keyLengthOf(slot), this.countOf(slot));
+    return savedListBytes(this.pageOf(slot), this.offsetOf(slot));
   }
 
   save(slot: number, to: DataView, start: number): void {
-    const page = this.pageOf(slot);
-    const at = this.offsetOf(slot);
-    const length = this.savedBytesOf(slot);
-    for (let word = 0; word < length; word += 4) to.setInt32(start + word, page.getInt32(at + word, true), true);
-    to.setInt32(start, length, true);
-    to.setInt32(start + HOLDER, 0, true);
-    // The padding may hold anything that was in the page before.
-    for (let byte = firstItem(page, at) - at + this.countOf(slot) * ITEM_BYTES; byte < length; byte++)
-      to.setUint8(start + byte, 0);
+    saveList(this.pageOf(slot), this.offsetOf(slot), to, start);
   }
 
   /** Tests and adds. Gives NEW, SEEN or NO_ROOM. A filter that has become an object gives NO_ROOM too. */
@@ -265,71 +250,9 @@ export class Heads extends Blocks {
   }
 }
 
-export interface SavedList {
-  readonly id: number;
-  readonly keyBytes: Uint8Array;
-  readonly secret: Uint8Array;
-  readonly createdAt: number;
-  readonly expiresAt: number;
-  readonly list: ItemList;
-}
-
-/** Reads what `save` wrote, and refuses any that no filter could have been. The key and the secret are views of it. */
-export function readSavedList(saved: Buffer, { loMask, lifetime }: ListRules): SavedList {
-  const page = new DataView(saved.buffer, saved.byteOffset, saved.length);
-  const keyLength = saved.length >= KEY ? page.getUint32(KEY_LENGTH, true) : MAX_KEY_BYTES + 1;
-  const count = keyLength <= MAX_KEY_BYTES ? page.getUint32(COUNT, true) : LIST_ITEMS + 1;
-  if (count > LIST_ITEMS || saved.length !== headBytes(keyLength, count))
-    throw new StateError('a small filter has the wrong length');
-  const list = listAt(page, 0);
-  const { items, tick } = list;
-  const id = page.getFloat64(ID, true);
-  const createdAt = page.getFloat64(CREATED_AT, true);
-  const expiresAt = page.getFloat64(EXPIRES_AT, true);
-  let sound = !Number.isNaN(expiresAt) && isWhole(id) && isWhole(createdAt) && isWhole(tick);
-  sound &&= Math.min(list.inserted, list.duplicates, list.expiredClaims) >= 0;
-  for (let item = 0, oldest = Math.max(0, tick - lifetime + 1); item < count; oldest = items[item++].tick) {
-    const { lo, hi } = items[item];
-    sound &&= items[item].tick >= oldest && (lo & loMask) === lo;
-    for (let other = 0; other < item; other++) sound &&= items[other].hi !== hi || items[other].lo !== lo;
-  }
-  if (!sound) throw new StateError('a small filter has a state that no filter could reach');
-  return {
-    id,
-    keyBytes: saved.subarray(KEY, KEY + keyLength),
-    secret: saved.subarray(SECRET, SECRET + SECRET_BYTES),
-    createdAt,
-    expiresAt,
-    list,
-  };
-}
-
 /** V8 compiles `Math.min` to a branch, which lists of all lengths would often mispredict. */
 function least(a: number, b: number): number {
   return b + ((a - b) & ((a - b) >> 31));
-}
-
-function isWhole(value: number): boolean {
-  return Number.isSafeInteger(value) && value >= 0;
-}
-
-function listAt(page: DataView, at: number): ItemList {
-  const tick = page.getFloat64(at + TICK, true);
-  const items = [];
-  for (let item = firstItem(page, at), left = page.getInt32(at + COUNT, true); left > 0; left--, item += ITEM_BYTES) {
-    items.push({
-      lo: page.getInt32(item, true),
-      hi: page.getInt32(item + 4, true),
-      tick: tick - ageOf(page, item, tick),
-    });
-  }
-  return {
-    inserted: page.getInt32(at + INSERTED, true),
-    duplicates: page.getInt32(at + DUPLICATES, true),
-    expiredClaims: page.getInt32(at + EXPIRED_CLAIMS, true),
-    tick,
-    items,
-  };
 }
 
 /** Lines that are read together cost little more than one, so this reads as far as a short list goes, whatever the block holds. */
@@ -363,19 +286,10 @@ function hasKey(page: DataView, at: number, view: DataView, start: number, end: 
   return view.getInt32(last, true) === page.getInt32((last + shift) | 0, true);
 }
 
-function firstItem(page: DataView, at: number): number {
-  return at + KEY + page.getInt32(at + KEY_LENGTH, true);
-}
-
 function writeItem(page: DataView, item: number, lo: number, hi: number, tick: number): void {
   page.setInt32(item, lo, true);
   page.setInt32(item + 4, hi, true);
   page.setInt32(item + ITEM_TICK, tick, true);
-}
-
-/** `tick` is the list's own, at which every item is younger than 2^32 ticks. */
-function ageOf(page: DataView, item: number, tick: number): number {
-  return (tick - page.getInt32(item + ITEM_TICK, true)) >>> 0;
 }
 
 function holds(page: DataView, at: number, count: number, lo: number, hi: number): boolean {

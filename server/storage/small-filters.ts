@@ -2,8 +2,8 @@
 import type { Plan } from '../filters/core/filter.js';
 import type { ListRules } from '../filters/core/item-list.js';
 import type { Entry } from '../keyspace/entry.js';
-import { readSavedList, type SavedList } from '../keyspace/heads.js';
 import type { Keyspace } from '../keyspace/keyspace.js';
+import { readSavedList, type SavedList } from '../keyspace/saved-list.js';
 import type { ByteReader, ByteWriter } from './bytes.js';
 import { readPlan, writePlan } from './identity.js';
 
