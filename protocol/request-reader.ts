@@ -4,7 +4,7 @@ import type { FrameLimits } from './limits.js';
 import { scanRepeats, type Variation } from './repeats.js';
 import type { Request } from './request.js';
 import { FrameScanner, INCOMPLETE, ProtocolError } from './scanner.js';
-import { offerSpare, takeSpare } from './spare-buffer.js';
+import { isSmall, offerSpare, takeSpare } from './spare-buffer.js';
 
 const STAR = 42;
 const LF = 10;
@@ -30,6 +30,8 @@ export class RequestReader {
   private bytes: Buffer = NO_BYTES;
   private view: DataView = NO_VIEW;
   private owned = false;
+  /** Whether its buffer is a small spare one, which may be up to twice as large as was needed. */
+  private isRoomy = false;
   private start = 0;
   private end = 0;
   private previousStart = 0;
@@ -51,14 +53,18 @@ export class RequestReader {
       this.use(chunk, view ?? viewOf(chunk), length, false);
       return;
     }
-    if (!this.owned || this.end + length > this.bytes.length) this.moveTo(this.roomToGrow() + length);
+    if (!this.owned || this.end + length > this.bytes.length) this.moveTo(this.roomToGrow() + length, this.isRoomy);
     this.end += chunk.copy(this.bytes, this.end, 0, length);
   }
 
-  /** Copies what is unread out of a borrowed chunk, and lets go of memory that is no longer needed. */
-  keep(): void {
+  /**
+   * Copies what is unread out of a borrowed chunk, and lets go of memory that is no longer needed. Requests that only wait
+   * for their turn are `soonRead`, so they may take a spare buffer. An unfinished one may stay long, so it takes its own size.
+   */
+  keep(soonRead = false): void {
     if (this.start === this.end) this.discard();
-    else if (!this.owned || this.unreadBytes * 2 * MAX_ROOM_FACTOR < this.bytes.length) this.moveTo(this.unreadBytes);
+    else if (!this.owned || (this.isRoomy && !soonRead) || this.unreadBytes * 2 * MAX_ROOM_FACTOR < this.bytes.length)
+      this.moveTo(this.unreadBytes, soonRead);
   }
 
   discard(): void {
@@ -132,9 +138,10 @@ export class RequestReader {
     return Math.max(Math.ceil(this.unreadBytes * 1.5), isWellBegun ? awaitedBytes : 0);
   }
 
-  private moveTo(capacity: number): void {
-    const bytes = takeSpare(capacity) ?? Buffer.allocUnsafe(capacity);
+  private moveTo(capacity: number, mayBeRoomy: boolean): void {
+    const bytes = (mayBeRoomy || !isSmall(capacity) ? takeSpare(capacity) : null) ?? Buffer.allocUnsafe(capacity);
     this.use(bytes, viewOf(bytes), this.bytes.copy(bytes, 0, this.start, this.end), true);
+    this.isRoomy = mayBeRoomy && isSmall(capacity);
   }
 
   private use(bytes: Buffer, view: DataView, end: number, owned: boolean): void {
@@ -144,5 +151,6 @@ export class RequestReader {
     this.start = 0;
     this.end = end;
     this.owned = owned;
+    this.isRoomy = false;
   }
 }

@@ -20,7 +20,7 @@ function powerFor(bytes: number): number {
   return 32 - Math.clz32(bytes - 1);
 }
 
-function isSmall(bytes: number): boolean {
+export function isSmall(bytes: number): boolean {
   return bytes >= MIN_SMALL_BYTES && bytes <= MAX_SMALL_BYTES;
 }
 

@@ -273,7 +273,7 @@ export class Connection implements Peer, Runnable, CommitWaiter {
       reader.discard();
       session.transaction = null;
     }
-    reader.keep();
+    reader.keep(this.state === 'ready');
     if (context.request.bytes.length > MIB) context.request.release();
     const pause = this.hasBacklog && this.closing === null && reader.unreadBytes > SMALL_INPUT_BYTES;
     if (pause !== socket.isPaused()) {

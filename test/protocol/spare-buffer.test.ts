@@ -29,7 +29,7 @@ it('keeps apart the waiting requests of readers that reuse the same buffers', ()
   for (let round = 0; round < 10; round++) {
     for (const [index, reader] of readers.entries()) {
       reader.push(Buffer.from(frame('ECHO', itemOf(round, index))));
-      reader.keep();
+      reader.keep(true);
     }
     for (const [index, reader] of readers.entries()) {
       expect(reader.next(request, FRAME_LIMITS) && request.text(1)).toBe(itemOf(round, index));
@@ -37,4 +37,17 @@ it('keeps apart the waiting requests of readers that reuse the same buffers', ()
       reader.keep();
     }
   }
+});
+
+it.each([false, true])('holds an unfinished request in its own size, when its wait for a turn is %s', (hasWaited) => {
+  const [reader, request] = [new RequestReader(), new Request()];
+  const text = frame('ECHO', 'x'.repeat(6000));
+  reader.push(Buffer.from(text.slice(0, 5000)));
+  if (hasWaited) reader.keep(true);
+  expect(reader.heldBytes).toBe(hasWaited ? 8192 : 0);
+  expect(reader.next(request, FRAME_LIMITS)).toBe(false);
+  reader.keep();
+  expect(reader.heldBytes).toBe(5000);
+  reader.push(Buffer.from(text.slice(5000)));
+  expect(reader.next(request, FRAME_LIMITS) && request.text(1)).toBe('x'.repeat(6000));
 });
