@@ -97,6 +97,18 @@ it('HOT counts a stranger at most as often as DEMOTEAT, when new items come once
   expect(expectRateWithin(filter, 0.01)).toBeGreaterThan(0.008);
 });
 
+it.each([
+  ['dbf M 28 SHARDS 3', 9],
+  ['sbf BITS 200000000 HASHES 2', 2],
+  ['hot WIDTH 28 DEPTH 1', 1],
+])('%s estimates its fill from a sample of its many segments', (description, hashes) => {
+  const filter = new FilterHarness(description);
+  filter.addRange(0, 200_000);
+  const { segments, estimated_error: error, bits = 2 ** 28 } = filter.info();
+  expect(segments).toBeGreaterThan(512);
+  expect(error ** (1 / hashes) / (1 - Math.exp((-hashes * 200_000) / bits))).toBeCloseTo(1, 1);
+});
+
 it.each(['replay', 'dbf EXACT CAPACITY 100'])('%s makes no mistake in 200,000 items', (description) => {
   const filter = new FilterHarness(description);
   const accepted = filter.addRange(0, 200_000);

@@ -5,6 +5,7 @@ import { StateError, type StateReader, type StateWriter } from './state.js';
 export const MAX_DEPTH = 20;
 const MAX_DEFAULT_SHARDS = 16;
 const MAX_INITIAL_SEGMENTS = 65_536;
+const MAX_SAMPLED_SEGMENTS = 256;
 
 /** A part of the digest space: the digests of `shard` whose top `depth` bits are `prefix`. */
 export interface Place {
@@ -186,6 +187,18 @@ export class SegmentMap<S extends { readonly place: Place; readonly savedAt?: nu
     let total = 0;
     for (const segment of this.all) total += measure(segment);
     return total;
+  }
+
+  /**
+   * As `sum`, for segments that never split. The hash fills them alike, so in a large filter an even sample stands for all of
+   * them, and the work has a bound.
+   */
+  estimateSum(measure: (segment: S) => number): number {
+    const samples = Math.min(this.size, MAX_SAMPLED_SEGMENTS);
+    let total = 0;
+    for (let sample = 0; sample < samples; sample++)
+      total += measure(this.nth(Math.floor((sample * this.size) / samples)));
+    return total * (this.size / samples);
   }
 
   /** The mean of `measure` over the digest space. */

@@ -55,10 +55,10 @@ export class BloomDbf extends GenerationalFilter<PlaneSegment> {
   }
 
   protected estimateError(): number {
-    return this.segments.mean((segment) => {
+    return this.segments.estimateSum((segment) => {
       const older = (segment.setBits[OLDER] / (segment.words * 32)) ** this.hashes;
       const current = (segment.setBits[CURRENT] / (segment.words * 32)) ** this.hashes;
-      return older + current - older * current;
+      return (older + current - older * current) / this.segmentCount;
     });
   }
 

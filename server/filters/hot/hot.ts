@@ -118,7 +118,7 @@ class HotFilter extends Filter<PlaneSegment> {
   }
 
   protected estimateError(): number {
-    return this.segments.sum((segment) => segment.setBits[0]) / this.bits;
+    return this.segments.estimateSum((segment) => segment.setBits[0]) / this.bits;
   }
 
   protected override details(): InfoFields {

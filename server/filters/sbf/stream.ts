@@ -156,7 +156,7 @@ export class StreamSbf extends Filter<CellSegment> {
   }
 
   protected estimateError(): number {
-    return (this.segments.sum((segment) => segment.nonZero) / this.shape.cells) ** this.shape.hashes;
+    return (this.segments.estimateSum((segment) => segment.nonZero) / this.shape.cells) ** this.shape.hashes;
   }
 
   protected override details(): InfoFields {

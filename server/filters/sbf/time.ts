@@ -209,7 +209,9 @@ export class TimeSbf extends Filter<DecayingSegment> {
   }
 
   protected estimateError(): number {
-    return (this.segments.sum((segment) => segment.setBits) / (this.plan.options.bits as number)) ** this.hashes;
+    return (
+      (this.segments.estimateSum((segment) => segment.setBits) / (this.plan.options.bits as number)) ** this.hashes
+    );
   }
 
   protected override get decayStopped(): boolean {
