@@ -72,6 +72,7 @@ export class Connection implements Peer, Runnable, CommitWaiter {
   readonly localAddress: string;
   inputBytes = 0;
   outputBytes = 0;
+  isQueued = false;
   private readonly reader = new RequestReader();
   private readonly descriptor: number;
   private state: State = 'idle';

@@ -1,5 +1,7 @@
 /** Something with requests to run. */
 export interface Runnable {
+  /** Whether it is in the scheduler's queue. Only the scheduler changes it. */
+  isQueued: boolean;
   /** Works until about `deadline`, on the clock of `performance.now`; gives true if there is more to do. */
   run(deadline: number): boolean;
 }
@@ -19,7 +21,8 @@ const ACCEPTING_MS = 15;
 
 /** Shares the event loop among connections, so that a flood on one cannot starve the rest. */
 export class Scheduler {
-  private readonly waiting = new Set<Runnable>();
+  /** A Set would rebuild its table in the old generation many times a second, and so bring on full collections. */
+  private readonly waiting: Runnable[] = [];
   /** A turn is one pass of the event loop. This is zero between turns. */
   private turnEndsAt = 0;
   private hasBacklog = false;
@@ -41,12 +44,16 @@ export class Scheduler {
   /** Runs it now if this turn has time left, and otherwise after those already waiting. */
   submit(task: Runnable, now: number): void {
     if (this.turnEndsAt === 0) this.beginTurn(now);
-    if (this.heldTurns > 0 || now >= this.turnEndsAt || this.waiting.has(task) || task.run(now + SLICE_MS))
-      this.waiting.add(task);
+    if (this.heldTurns > 0 || now >= this.turnEndsAt || task.isQueued || task.run(now + SLICE_MS)) this.enqueue(task);
+  }
+
+  private enqueue(task: Runnable): void {
+    if (!task.isQueued) this.waiting.push(task);
+    task.isQueued = true;
   }
 
   private beginTurn(now: number): void {
-    this.hasBacklog = this.waiting.size > 0;
+    this.hasBacklog = this.waiting.length > 0;
     this.turnEndsAt = now + (this.hasBacklog ? NEW_INPUT_MS : TURN_MS);
     setImmediate(this.endTurn);
   }
@@ -58,15 +65,15 @@ export class Scheduler {
       this.beginTurn(performance.now());
       return;
     }
-    if (this.waiting.size === 0) return;
+    if (this.waiting.length === 0) return;
     let now = performance.now();
     const deadline = this.hasBacklog ? now + BACKLOG_MS : turnEndsAt;
-    for (const task of this.waiting) {
-      if (now >= deadline) break;
-      this.waiting.delete(task);
-      if (task.run(now + SLICE_MS)) this.waiting.add(task);
+    while (now < deadline && this.waiting.length > 0) {
+      const task = this.waiting.shift() as Runnable;
+      task.isQueued = false;
+      if (task.run(now + SLICE_MS)) this.enqueue(task);
       now = performance.now();
     }
-    if (this.waiting.size > 0 && this.turnEndsAt === 0) this.beginTurn(now);
+    if (this.waiting.length > 0 && this.turnEndsAt === 0) this.beginTurn(now);
   };
 }
