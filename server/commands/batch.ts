@@ -41,8 +41,9 @@ const { digests, answers } = batch;
 export function answerItems(call: ItemCall, first: number, entry: Entry, apply: Operation, write = writeInteger): void {
   const { request, services } = call;
   const items = request.count - first;
-  const located = hashAndLocate(call, first, entry);
-  if (located === null) hashAndPrepare(call, first, entry);
+  const early = hashAndLocate(call, first, entry);
+  const located = early?.isPrepared ? early : null;
+  if (located === null) hashAndPrepare(call, first, entry, early !== null);
   let failed = false;
   for (let next = 0; next < items; next += batch.count) {
     fillBatch(call, first, next, entry.asObject, located);
@@ -68,17 +69,16 @@ export function answerZeros({ request, out }: ItemCall, first: number, write = w
   for (let index = first; index < request.count; index++) write(out, 0);
 }
 
-/** The short way for a request of one batch. Gives null if its items have to be prepared. */
+/** The short way for a request of one batch. Gives null, with nothing hashed, for any other. */
 function hashAndLocate({ request, store }: ItemCall, first: number, entry: Entry): LocatedBatch | null {
   const filter = entry.asObject;
   const items = request.count - first;
   if (filter?.locate === undefined || items === 1 || items > PREFETCH_BATCH) return null;
   hashBatch(filter.hasher, request.view, request.offsets, first, items, digests, 0);
-  const located = filter.locate(digests, items, store.time.now);
-  return located.isPrepared ? located : null;
+  return filter.locate(digests, items, store.time.now);
 }
 
-function hashAndPrepare(call: ItemCall, first: number, entry: Entry): void {
+function hashAndPrepare(call: ItemCall, first: number, entry: Entry, isHashed: boolean): void {
   const { hasher } = entry;
   const filter = entry.asObject;
   const { now } = call.store.time;
@@ -88,7 +88,7 @@ function hashAndPrepare(call: ItemCall, first: number, entry: Entry): void {
   for (let step = 0; step < items; ) {
     const start = itemAtStep(call, step, items);
     const count = Math.min(items - start, items - step, PREFETCH_BATCH);
-    hashBatch(hasher, view, offsets, first + start, count, digests, start);
+    if (!isHashed) hashBatch(hasher, view, offsets, first + start, count, digests, start);
     for (let item = start; prepares && item < start + count; item++)
       if (filter.prepare(digests[item * 2], digests[item * 2 + 1], now))
         afterOverdueWork(call, step + item - start, items);

@@ -93,6 +93,30 @@ it.each([126, 2 ** 14 - 2, 2 ** 31 - 2])('adds a located batch as it would each 
   expect(Math.min(totals.plain / totals.items, (totals.seen / totals.items) * 10)).toBeGreaterThan(0.4);
 });
 
+it('touches a located batch of HOT as it would each item alone, through demotions and new stages', () => {
+  const random = new Random(1);
+  const plan = planFilter('hot', { width: 12, depth: 4, demoteat: 0.03, interval: 500, shards: 2 });
+  const [batched, alone] = [open(1), open(1)].map((side) => ({
+    ...side,
+    entries: [side.keyspace.create('hot', plan, 0)],
+  }));
+  const items = Array.from({ length: 300 }, () => [random.below(2 ** 32) | 0, random.below(2 ** 32) | 0]);
+  const [stages, totals] = [new Set(), { items: 0, plain: 0 }];
+  for (let round = 0, now = 0; round < 200; round++, now += random.pick([0, 10, 10, 10, 3000])) {
+    const pairs = Array.from({ length: 64 }, () => items[random.below(1 + random.below(items.length))]);
+    const { answers, plain } = addLocated(batched, Array(64).fill(0), Int32Array.from(pairs.flat()), now);
+    expect(answers).toEqual(pairs.map((pair) => alone.keyspace.add(alone.entries[0], ...pair, now)));
+    for (const answer of answers) stages.add(answer);
+    totals.items += pairs.length;
+    totals.plain += plain;
+  }
+  expect(stateOf(batched)).toEqual(stateOf(alone));
+  expect(batched.records.takeBatch().equals(alone.records.takeBatch())).toBe(true);
+  expect([...stages].sort()).toEqual([1, 2, 3, 4, 5]);
+  expect(totals.plain).toBeGreaterThan(totals.items * 0.9);
+  expect(totals.plain).toBeLessThan(totals.items);
+});
+
 describe('a batch across keys, which goes by the shortcut to a table', () => {
   const random = new Random(7);
   const newItems = (count) =>
