@@ -80,7 +80,7 @@ function copyBounds(bounds: Int32Array, first: number, count: number): void {
   assert(count <= PREFETCH_BATCH, 'a batch must fit the room for its bounds');
   const from = first << 1;
   for (let at = 0; at < count << 1; at += 2) {
-    kernelBounds[at | 1] = bounds[(from + at) | 1 | 0];
+    kernelBounds[at | 1] = bounds[(from + at) | 1];
     kernelBounds[at] = bounds[(from + at) | 0];
   }
 }
