@@ -59,15 +59,6 @@ export class Blocks {
     return (this.addresses[slot] << 3) & (PAGE_BYTES - 1);
   }
 
-  /** Reads a block's first byte and the one at `field`, or nothing if the slot is not in use. */
-  touch(slot: number, field: number): number {
-    const address = slot < this.slots ? this.addresses[slot] : FREE;
-    if (address === FREE) return 0;
-    const page = this.pages[address >> OFFSET_BITS];
-    const at = (address << 3) & (PAGE_BYTES - 1);
-    return page.getUint8(at) ^ page.getUint8((at + field) | 0);
-  }
-
   sizeOf(slot: number): number {
     return this.pageOf(slot).getInt32(this.offsetOf(slot), true);
   }

@@ -123,7 +123,13 @@ export class Heads extends Blocks {
   /** Fetches the heads in these slots, as far as the start of their names. A slot may be one that is not in use. */
   prefetchHeads(slots: Int32Array, count: number): void {
     let read = 0;
-    for (let key = 0; key < count; key++) read ^= this.touch(slots[key], KEY);
+    for (let key = 0; key < count; key++) {
+      const slot = slots[key];
+      if (!this.has(slot)) continue;
+      const page = this.pageOf(slot);
+      const at = this.offsetOf(slot);
+      read ^= page.getUint8(at) ^ page.getUint8((at + KEY) | 0);
+    }
     keepRead(read);
   }
 
