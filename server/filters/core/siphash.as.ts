@@ -12,20 +12,18 @@ export function hashOne(start: u32, end: u32, k0l: u32, k0h: u32, k1l: u32, k1h:
 
 /**
  * Hashes `count` items, each given in `bounds` by its start and its end. Each item's secret key lies `secretStep` bytes
- * after that of the one before. Neighbours with as many whole words as each other are hashed together.
+ * after that of the one before. Four neighbours with as many whole words as each other are hashed together.
  */
 export function hashMany(bounds: usize, count: i32, secrets: usize, secretStep: usize, digests: usize): void {
   for (let item = 0; item < count; ) {
     const pair = bounds + (item << 3);
     const secret = secrets + usize(item) * secretStep;
-    const start = load<u32>(pair);
-    const end = load<u32>(pair, 4);
-    if (item + 1 < count && (end - start) >> 3 === (load<u32>(pair, 12) - load<u32>(pair, 8)) >> 3) {
-      const both = inline.always(hashPair(pair, v128.load(secret), v128.load(secret + secretStep)));
-      v128.store(digests + (item << 3), both);
-      item += 2;
+    if (item + 3 < count && inline.always(areAlike(pair))) {
+      inline.always(hashFour(pair, secret, secretStep, digests + (item << 3)));
+      item += 4;
     } else {
-      store<u64>(digests + (item << 3), hashSingle(start, end, load<u64>(secret), load<u64>(secret, 8)));
+      const digest = hashSingle(load<u32>(pair), load<u32>(pair, 4), load<u64>(secret), load<u64>(secret, 8));
+      store<u64>(digests + (item << 3), digest);
       item++;
     }
   }
@@ -89,46 +87,85 @@ function rotateLanes(lanes: v128, bits: i32): v128 {
   return v128.or(i64x2.shl(lanes, bits), i64x2.shr_u(lanes, 64 - bits));
 }
 
-/** As `hashSingle`, with an item in each lane of the vectors. A rotation by whole bytes is one shuffle. */
-function hashPair(bounds: usize, firstSecret: v128, secondSecret: v128): v128 {
-  const k0 = i64x2.shuffle(firstSecret, secondSecret, 0, 2);
-  const k1 = i64x2.shuffle(firstSecret, secondSecret, 1, 3);
-  let v0 = v128.xor(k0, i64x2(INITIAL_0, INITIAL_0));
-  let v1 = v128.xor(k1, i64x2(INITIAL_1, INITIAL_1));
-  let v2 = v128.xor(k0, i64x2(INITIAL_2, INITIAL_2));
-  let v3 = v128.xor(k1, i64x2(INITIAL_3, INITIAL_3));
-  const first = load<u32>(bounds);
-  const second = load<u32>(bounds, 8);
-  const tail = (load<u32>(bounds, 4) - first) & ~7;
-  const last = i64x2(lastWord(first, load<u32>(bounds, 4)), lastWord(second, load<u32>(bounds, 12)));
+/** Whether the four items from `bounds` on have the same number of whole words. */
+function areAlike(bounds: usize): bool {
+  const first = v128.load(bounds);
+  const second = v128.load(bounds, 16);
+  const lengths = i32x4.sub(i32x4.shuffle(first, second, 1, 3, 5, 7), i32x4.shuffle(first, second, 0, 2, 4, 6));
+  const words = i32x4.shr_u(lengths, 3);
+  return i32x4.all_true(i32x4.eq(words, i32x4.shuffle(words, words, 0, 0, 0, 0)));
+}
+
+/** Gives the word at `address` and the one `step` bytes on, each mixed with `initial`. */
+function initialLanes(address: usize, step: usize, initial: u64): v128 {
+  return v128.xor(v128.load64_lane(address + step, v128.load64_zero(address), 1), i64x2.splat(initial));
+}
+
+/** Gives the word `at` bytes into each of two items. */
+function wordsAt(bounds: usize, at: u32): v128 {
+  return v128.load64_lane(load<u32>(bounds, 8) + at, v128.load64_zero(load<u32>(bounds) + at), 1);
+}
+
+function lastWords(bounds: usize): v128 {
+  const first = inline.always(lastWord(load<u32>(bounds), load<u32>(bounds, 4)));
+  return i64x2(first, inline.always(lastWord(load<u32>(bounds, 8), load<u32>(bounds, 12))));
+}
+
+/**
+ * As `hashSingle`, with two items in the lanes of the `v` vectors and two in those of the `w` vectors. Each operation of a
+ * round needs the result of the one before, so a second set of vectors fills time in which the processor would wait. A rotation
+ * by whole bytes is one shuffle.
+ */
+function hashFour(bounds: usize, secrets: usize, secretStep: usize, digests: usize): void {
+  const laterSecrets = secrets + 2 * secretStep;
+  let v0 = inline.always(initialLanes(secrets, secretStep, INITIAL_0));
+  let v1 = inline.always(initialLanes(secrets + 8, secretStep, INITIAL_1));
+  let v2 = inline.always(initialLanes(secrets, secretStep, INITIAL_2));
+  let v3 = inline.always(initialLanes(secrets + 8, secretStep, INITIAL_3));
+  let w0 = inline.always(initialLanes(laterSecrets, secretStep, INITIAL_0));
+  let w1 = inline.always(initialLanes(laterSecrets + 8, secretStep, INITIAL_1));
+  let w2 = inline.always(initialLanes(laterSecrets, secretStep, INITIAL_2));
+  let w3 = inline.always(initialLanes(laterSecrets + 8, secretStep, INITIAL_3));
+  const tail = (load<u32>(bounds, 4) - load<u32>(bounds)) & ~7;
   for (let at: u32 = 0; at <= tail + 16; at += 8) {
-    let word = i64x2(0, 0);
-    if (at < tail) word = v128.load64_lane(second + at, v128.load64_zero(first + at), 1);
-    else if (at === tail) word = last;
-    else if (at === tail + 8) v2 = v128.xor(v2, i64x2(0xff, 0xff));
-    v3 = v128.xor(v3, word);
+    let vWord = i64x2(0, 0);
+    let wWord = i64x2(0, 0);
+    if (at < tail) {
+      vWord = inline.always(wordsAt(bounds, at));
+      wWord = inline.always(wordsAt(bounds + 16, at));
+    } else if (at === tail) {
+      vWord = inline.always(lastWords(bounds));
+      wWord = inline.always(lastWords(bounds + 16));
+    } else if (at === tail + 8) {
+      v2 = v128.xor(v2, i64x2(0xff, 0xff));
+      w2 = v128.xor(w2, i64x2(0xff, 0xff));
+    }
+    v3 = v128.xor(v3, vWord);
+    w3 = v128.xor(w3, wWord);
+    for (let round = 0; round < 2; round++) {
+      v0 = i64x2.add(v0, v1);
+      v2 = i64x2.add(v2, v3);
+      v1 = v128.xor(rotateLanes(v1, 13), v0);
+      v3 = v128.xor(i16x8.shuffle(v3, v3, 3, 0, 1, 2, 7, 4, 5, 6), v2);
+      v0 = i64x2.add(i32x4.shuffle(v0, v0, 1, 0, 3, 2), v3);
+      v2 = i64x2.add(v2, v1);
+      v3 = v128.xor(rotateLanes(v3, 21), v0);
+      v1 = v128.xor(rotateLanes(v1, 17), v2);
+      v2 = i32x4.shuffle(v2, v2, 1, 0, 3, 2);
 
-    v0 = i64x2.add(v0, v1);
-    v1 = v128.xor(rotateLanes(v1, 13), v0);
-    v2 = i64x2.add(v2, v3);
-    v3 = v128.xor(i16x8.shuffle(v3, v3, 3, 0, 1, 2, 7, 4, 5, 6), v2);
-    v0 = i64x2.add(i32x4.shuffle(v0, v0, 1, 0, 3, 2), v3);
-    v3 = v128.xor(rotateLanes(v3, 21), v0);
-    v2 = i64x2.add(v2, v1);
-    v1 = v128.xor(rotateLanes(v1, 17), v2);
-    v2 = i32x4.shuffle(v2, v2, 1, 0, 3, 2);
-
-    v0 = i64x2.add(v0, v1);
-    v1 = v128.xor(rotateLanes(v1, 13), v0);
-    v2 = i64x2.add(v2, v3);
-    v3 = v128.xor(i16x8.shuffle(v3, v3, 3, 0, 1, 2, 7, 4, 5, 6), v2);
-    v0 = i64x2.add(i32x4.shuffle(v0, v0, 1, 0, 3, 2), v3);
-    v3 = v128.xor(rotateLanes(v3, 21), v0);
-    v2 = i64x2.add(v2, v1);
-    v1 = v128.xor(rotateLanes(v1, 17), v2);
-    v2 = i32x4.shuffle(v2, v2, 1, 0, 3, 2);
-
-    v0 = v128.xor(v0, word);
+      w0 = i64x2.add(w0, w1);
+      w2 = i64x2.add(w2, w3);
+      w1 = v128.xor(rotateLanes(w1, 13), w0);
+      w3 = v128.xor(i16x8.shuffle(w3, w3, 3, 0, 1, 2, 7, 4, 5, 6), w2);
+      w0 = i64x2.add(i32x4.shuffle(w0, w0, 1, 0, 3, 2), w3);
+      w2 = i64x2.add(w2, w1);
+      w3 = v128.xor(rotateLanes(w3, 21), w0);
+      w1 = v128.xor(rotateLanes(w1, 17), w2);
+      w2 = i32x4.shuffle(w2, w2, 1, 0, 3, 2);
+    }
+    v0 = v128.xor(v0, vWord);
+    w0 = v128.xor(w0, wWord);
   }
-  return v128.xor(v128.xor(v0, v1), v128.xor(v2, v3));
+  v128.store(digests, v128.xor(v128.xor(v0, v1), v128.xor(v2, v3)));
+  v128.store(digests, v128.xor(v128.xor(w0, w1), v128.xor(w2, w3)), 16);
 }
