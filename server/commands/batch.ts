@@ -7,12 +7,11 @@ import { hashBatch } from '../filters/core/batch-hashing.js';
 import { type Filter, FULL, OUT_OF_MEMORY } from '../filters/core/filter.js';
 import { type LocatedBatch, PREFETCH_BATCH } from '../filters/core/prefetch.js';
 import { reserveWords } from '../filters/kernel/kernel.js';
-import type { Entry, Items } from '../keyspace/entry.js';
+import { type Entry, type Items, UNANSWERED } from '../keyspace/entry.js';
 import type { ItemCall } from './context.js';
 import { afterOverdueWork, itemAtStep } from './overdue-work.js';
 
-// Besides a filter's own answers and refusals, an item in a batch can have these.
-export const UNANSWERED = -3;
+/** The answer of an item in a batch whose length is not the one that its filter requires. */
 export const WRONG_LENGTH = -4;
 
 /** A run of a request's items. It holds no string or object for an item, so an item costs no allocation. */

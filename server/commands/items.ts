@@ -1,7 +1,7 @@
 /** The commands that add, check and delete items. */
-import type { Entry } from '../keyspace/entry.js';
+import { type Entry, UNANSWERED } from '../keyspace/entry.js';
 import { answerAcrossKeys, FamilyOperation } from './across-keys.js';
-import { type AnswerWriter, answerItems, answerZeros, type Operation, UNANSWERED } from './batch.js';
+import { type AnswerWriter, answerItems, answerZeros, type Operation } from './batch.js';
 import type { ItemCall, ItemHandler } from './context.js';
 import { type Creation, DEFAULT_CREATIONS, lookUp, lookUpOrCreate, readCreation } from './filter-lookup.js';
 import { requireFewItems } from './work-limits.js';
@@ -16,6 +16,7 @@ export function addEach(call: ItemCall, first: number, entry: Entry, write?: Ans
     const { count, digests, answers, located } = batch;
     for (let item = 0; item < count; item++) {
       if (located !== null) item = keyspace.addWhilePlain(entry, located, batch, item, now);
+      else if (count > 1) item = keyspace.addWhileTaken(entry, batch, item, now);
       if (item < count && answers[item] === UNANSWERED)
         answers[item] = keyspace.add(entry, digests[item * 2], digests[item * 2 + 1], now);
     }

@@ -137,6 +137,9 @@ export class Entry implements Identity {
   }
 }
 
+/** The answer of an item in a batch until it has been applied or refused. */
+export const UNANSWERED = -3;
+
 /** The items of a batch. */
 export interface Items {
   readonly count: number;

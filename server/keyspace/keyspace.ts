@@ -11,7 +11,7 @@ import type { LocatedBatch } from '../filters/core/prefetch.js';
 import { viewOf, viewOfKey } from '../filters/core/siphash.js';
 import { TimeSlice } from '../time-slice.js';
 import { Arrivals } from './arrivals.js';
-import type { ChangeLog, Entry, Identity, Items } from './entry.js';
+import { type ChangeLog, type Entry, type Identity, type Items, UNANSWERED } from './entry.js';
 import { type Heads, NO_ROOM } from './heads.js';
 import { batchIds, batchSlots, type KeyBatch } from './key-batch.js';
 import { KeyTable } from './key-table.js';
@@ -158,6 +158,26 @@ export class Keyspace {
     const stop = located.addWhilePlain(first, items.count, items.answers);
     if (stop > first) this.changes?.addedRun(entry, items, first, stop, now);
     return stop;
+  }
+
+  /** The same for an object that locates nothing. It stops at a refusal, and at an item that has its answer already. */
+  addWhileTaken(entry: Entry, items: Items, first: number, now: number): number {
+    const filter = entry.asObject;
+    // An eviction has to be recorded between the adds.
+    if (filter === null || filter.mayEvict || this.changes?.makeRoomForAdds(items.count) === false) return first;
+    const { count, digests, answers } = items;
+    let item = first;
+    try {
+      for (; item < count && answers[item] === UNANSWERED; item++) {
+        const answer = filter.add(digests[item << 1], digests[(item << 1) | 1], now);
+        if (answer < 0) break;
+        answers[item] = answer;
+      }
+    } finally {
+      // An add throws if the system has no memory for it, and those before it have been made.
+      if (item > first) this.changes?.addedRun(entry, items, first, item, now);
+    }
+    return item;
   }
 
   /** The same for a batch in which each item has its own key, whose filter may be a list. */

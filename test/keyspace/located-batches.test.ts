@@ -1,7 +1,10 @@
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { WRONG_LENGTH } from '../../server/commands/batch.js';
 import { leaseFor } from '../../server/filters/claims/claiming-filter.js';
+import { FULL } from '../../server/filters/core/filter.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { viewOfKey } from '../../server/filters/core/siphash.js';
+import { UNANSWERED } from '../../server/keyspace/entry.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
 import { alteredPlan, planFilter } from '../../server/plans.js';
 import { RecordWriter } from '../../server/storage/records.js';
@@ -93,28 +96,75 @@ it.each([126, 2 ** 14 - 2, 2 ** 31 - 2])('adds a located batch as it would each 
   expect(Math.min(totals.plain / totals.items, (totals.seen / totals.items) * 10)).toBeGreaterThan(0.4);
 });
 
-it('touches a located batch of HOT as it would each item alone, through demotions and new stages', () => {
-  const random = new Random(1);
-  const plan = planFilter('hot', { width: 12, depth: 4, demoteat: 0.03, interval: 500, shards: 2 });
-  const [batched, alone] = [open(1), open(1)].map((side) => ({
-    ...side,
-    entries: [side.keyspace.create('hot', plan, 0)],
-  }));
-  const items = Array.from({ length: 300 }, () => [random.below(2 ** 32) | 0, random.below(2 ** 32) | 0]);
-  const [stages, totals] = [new Set(), { items: 0, plain: 0 }];
-  for (let round = 0, now = 0; round < 200; round++, now += random.pick([0, 10, 10, 10, 3000])) {
-    const pairs = Array.from({ length: 64 }, () => items[random.below(1 + random.below(items.length))]);
-    const { answers, plain } = addLocated(batched, Array(64).fill(0), Int32Array.from(pairs.flat()), now);
-    expect(answers).toEqual(pairs.map((pair) => alone.keyspace.add(alone.entries[0], ...pair, now)));
-    for (const answer of answers) stages.add(answer);
-    totals.items += pairs.length;
-    totals.plain += plain;
-  }
-  expect(stateOf(batched)).toEqual(stateOf(alone));
-  expect(batched.records.takeBatch().equals(alone.records.takeBatch())).toBe(true);
-  expect([...stages].sort()).toEqual([1, 2, 3, 4, 5]);
-  expect(totals.plain).toBeGreaterThan(totals.items * 0.9);
-  expect(totals.plain).toBeLessThan(totals.items);
+describe('a batch for a filter that locates nothing', () => {
+  const openWith = (family, options) => {
+    const side = open(1);
+    const entry = side.keyspace.create('other', planFilter(family, options), 0);
+    entry.filter;
+    return { ...side, entries: [side.keyspace.find('other', 0)] };
+  };
+  const itemsOf = (pairs) => ({
+    count: pairs.length,
+    digests: Int32Array.from(pairs.flat()),
+    answers: new Int32Array(pairs.length).fill(UNANSWERED),
+  });
+  const fourItems = () => itemsOf([1, 2, 3, 4].map((n) => [n * 7919, n << 28]));
+
+  it.each([
+    ['hot', { width: 12, depth: 4, demoteat: 0.03, interval: 500, shards: 2 }, [1, 2, 3, 4, 5], true],
+    ['dbf', { duration: 1000, m: 14 }, [0, 1], true],
+    ['dbf', { duration: 1000, exact: true }, [0, 1], true],
+    ['sbf', { capacity: 1000, interval: 100, decay: 0.1 }, [0, 1], true],
+    ['sbf', { mode: 'stream' }, [0, 1], true],
+    ['replay', { ttl: 1000, maxitems: 100 }, [FULL, 0, 1], true],
+    ['replay', { ttl: 1000, maxitems: 100, onfull: 'evict' }, [0, 1], false],
+  ])('is added and recorded as each item alone would be: %s %j', (family, options, expected, isTakenInRuns) => {
+    const random = new Random(1);
+    const [batched, alone] = [openWith(family, options), openWith(family, options)];
+    const known = Array.from({ length: 300 }, () => [random.below(2 ** 32) | 0, random.below(2 ** 32) | 0]);
+    const answers = new Set();
+    let taken = 0;
+    for (let round = 0, now = 0; round < 100; round++, now += random.pick([0, 10, 10, 10, 3000])) {
+      const pairs = Array.from({ length: 64 }, () => known[random.below(1 + random.below(known.length))]);
+      const items = itemsOf(pairs);
+      for (let item = 0; item < 64; item++) {
+        const stop = batched.keyspace.addWhileTaken(batched.entries[0], items, item, now);
+        taken += stop - item;
+        item = stop;
+        if (item < 64) items.answers[item] = batched.keyspace.add(batched.entries[0], ...pairs[item], now);
+      }
+      expect([...items.answers]).toEqual(pairs.map((pair) => alone.keyspace.add(alone.entries[0], ...pair, now)));
+      for (const answer of items.answers) answers.add(answer);
+    }
+    expect(stateOf(batched)).toEqual(stateOf(alone));
+    expect(batched.records.takeBatch().equals(alone.records.takeBatch())).toBe(true);
+    expect([...answers].sort()).toEqual(expected);
+    expect(taken > 3200).toBe(isTakenInRuns);
+  });
+
+  it('stops at an item that has been refused already', () => {
+    const [{ keyspace, entries }, items] = [openWith('dbf', {}), fourItems()];
+    items.answers[2] = WRONG_LENGTH;
+    expect(keyspace.addWhileTaken(entries[0], items, 0, 0)).toBe(2);
+    expect([...items.answers, entries[0].inserted]).toEqual([1, 1, WRONG_LENGTH, UNANSWERED, 2]);
+  });
+
+  it('records the adds that came before one for which the system had no memory', () => {
+    const [batched, alone, items] = [openWith('dbf', {}), openWith('dbf', {}), fourItems()];
+    const { slabs } = batched.keyspace.budget;
+    const allocate = slabs.allocate.bind(slabs);
+    // Each of these items is the first of its segment.
+    vi.spyOn(slabs, 'allocate')
+      .mockImplementation(() => {
+        throw new RangeError('Array buffer allocation failed');
+      })
+      .mockImplementationOnce(allocate)
+      .mockImplementationOnce(allocate);
+    expect(() => batched.keyspace.addWhileTaken(batched.entries[0], items, 0, 0)).toThrow('allocation failed');
+    expect([...items.answers]).toEqual([1, 1, UNANSWERED, UNANSWERED]);
+    for (const at of [0, 2]) alone.keyspace.add(alone.entries[0], items.digests[at], items.digests[at + 1], 0);
+    expect(batched.records.takeBatch().equals(alone.records.takeBatch())).toBe(true);
+  });
 });
 
 describe('a batch across keys, which goes by the shortcut to a table', () => {

@@ -132,6 +132,11 @@ export abstract class Filter<S extends Segment = Segment> {
     return false;
   }
 
+  /** Whether an add may drop other items, and so call `onEvict`. */
+  get mayEvict(): boolean {
+    return false;
+  }
+
   /** Whether segments split as it fills. */
   protected get grows(): boolean {
     return false;

@@ -13,13 +13,11 @@ import { fixedBytes, layoutForBits, QUICK_TO_CLEAR_BYTES, shardsForBits } from '
 import { FilterError } from '../core/errors.js';
 import { Filter, NEW, type Origin, type Plan } from '../core/filter.js';
 import { PlaneSegment } from '../core/plane-segment.js';
-import type { LocatedBatch } from '../core/prefetch.js';
 import { Schedule } from '../core/schedule.js';
 import type { Layout } from '../core/segments.js';
 import type { StateReader, StateWriter } from '../core/state.js';
 
 const PROPOSED_ERROR = 0.01;
-const NEEDS_MEMORY = -1;
 
 export const hot: Algorithm = { plan: planHot, propose };
 
@@ -68,20 +66,16 @@ class HotFilter extends Filter<PlaneSegment> {
   }
 
   add(lo: number, hi: number, now: number): number {
-    return this.touch(lo, hi, now, true);
-  }
-
-  /** It has no places to keep, but a located batch is recorded in one step. */
-  override locate(digests: Int32Array, _count: number, now: number): LocatedBatch {
-    const addWhilePlain = (first: number, end: number, answers: Int32Array): number => {
-      for (let item = first; item < end; item++) {
-        const stage = this.touch(digests[item << 1], digests[(item << 1) | 1], now, false);
-        if (stage === NEEDS_MEMORY) return item;
-        answers[item] = stage;
-      }
-      return end;
-    };
-    return { isPrepared: !this.needsPreparing(), addWhilePlain };
+    const segment = this.segments.at(lo, hi);
+    this.catchUp(segment, now);
+    const bit = this.bitOf(segment, lo, hi);
+    const held = stagesHolding(segment, bit);
+    if (held < segment.planes.length) {
+      segment.writable(held)[bit >>> 5] |= 1 << bit;
+      segment.setBits[held]++;
+    }
+    this.tally(held + 1, now);
+    return held + 1;
   }
 
   check(lo: number, hi: number, now: number): number {
@@ -139,20 +133,6 @@ class HotFilter extends Filter<PlaneSegment> {
   protected override loadOwn(input: StateReader): void {
     this.newSinceDemotion = input.integer();
     this.schedule.load(input);
-  }
-
-  private touch(lo: number, hi: number, now: number, mayAllocate: boolean): number {
-    const segment = this.segments.at(lo, hi);
-    this.catchUp(segment, now);
-    const bit = this.bitOf(segment, lo, hi);
-    const held = stagesHolding(segment, bit);
-    if (held < segment.planes.length) {
-      if (!mayAllocate && segment.planes[held] === null) return NEEDS_MEMORY;
-      segment.writable(held)[bit >>> 5] |= 1 << bit;
-      segment.setBits[held]++;
-    }
-    this.tally(held + 1, now);
-    return held + 1;
   }
 
   private advance(now: number): void {

@@ -96,6 +96,10 @@ class ReplayFilter extends ClaimingFilter<ReplaySegment> {
     this.evicts = onfull === 'evict';
   }
 
+  override get mayEvict(): boolean {
+    return this.evicts;
+  }
+
   add(lo: number, hi: number, now: number): number {
     if (this.check(lo, hi, now) === 1) return this.repeat(lo, hi, now);
     const full = this.isFull(now);
