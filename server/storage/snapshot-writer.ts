@@ -17,10 +17,7 @@ export const CLAIMS = 5;
 export const SMALL_FILTERS = 6;
 export const MARKERS = 7;
 
-/**
- * A chunk ends at either bound, which keeps the work for one to about a millisecond. That includes its write, which may
- * be on the event loop's core, and is slow where each new page of the system's cache is a fault in a virtual machine.
- */
+/** A chunk ends at either bound, which keeps the work for one to about a millisecond. */
 const CHUNK_BYTES = 128 * 1024;
 const CHUNK_FRAMES = 128;
 

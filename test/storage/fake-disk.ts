@@ -128,9 +128,11 @@ export class FakeDisk implements Disk {
         if (!open) throw new Error(`${name} is used after it was closed`);
         return method(...args);
       };
+    const write = usable((bytes, offset) => this.later(() => this.write(name, inode, bytes, offset)));
     return {
       writeNow: usable((bytes, offset) => this.write(name, inode, bytes, offset)),
-      write: usable((bytes, offset) => this.later(() => this.write(name, inode, bytes, offset))),
+      write,
+      writeUncached: write,
       truncate: usable((length) => this.later(() => this.truncate(name, inode, length))),
       sync: usable(() => this.sync(name, inode)),
       close: async () => {

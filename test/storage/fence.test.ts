@@ -15,6 +15,7 @@ it('changes nothing once the directory is lost, even through a file that was alr
   expect(() => file.writeNow(Buffer.from('x'), 0)).toThrow('taken over');
   const changes = [
     () => file.write(Buffer.from('x'), 0),
+    () => file.writeUncached(Buffer.from('x'), 0),
     () => file.truncate(0),
     () => disk.create('log'),
     () => disk.open('log'),

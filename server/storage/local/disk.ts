@@ -1,5 +1,5 @@
-import { createReadStream, writeSync } from 'node:fs';
-import { open, readdir, rename, rm, statfs } from 'node:fs/promises';
+import { constants, createReadStream, writeSync } from 'node:fs';
+import { type FileHandle, open, readdir, rename, rm, statfs } from 'node:fs/promises';
 import { join } from 'node:path';
 import { messageOf } from '../../../protocol/errors.js';
 
@@ -7,6 +7,11 @@ export interface DiskFile {
   /** Hands every byte to the kernel before it returns, which is all that surviving the process takes. */
   writeNow(bytes: Buffer, offset: number): void;
   write(bytes: Buffer, offset: number): Promise<void>;
+  /**
+   * As `write`, but it bypasses the system's cache where it can. For that the offset, the length and the address of the bytes
+   * must be multiples of the page size.
+   */
+  writeUncached(bytes: Buffer, offset: number): Promise<void>;
   truncate(length: number): Promise<void>;
   sync(): Promise<void>;
   close(): Promise<void>;
@@ -69,20 +74,45 @@ async function* readFile(path: string, start: number, end: number): AsyncGenerat
   }
 }
 
+/** Opens the same file again for direct I/O, where the system has that. Its name may have been given to another file since. */
+async function reopenDirect({ fd }: FileHandle): Promise<FileHandle | null> {
+  if (process.platform !== 'linux') return null;
+  return open(`/proc/self/fd/${fd}`, constants.O_WRONLY | constants.O_DIRECT).catch(() => null);
+}
+
+/** Gives the number of bytes written, which is 0 if the file system cannot take them directly. */
+async function writeDirect(handle: FileHandle, bytes: Buffer, offset: number): Promise<number> {
+  try {
+    return (await handle.write(bytes, 0, bytes.length, offset)).bytesWritten;
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === 'EINVAL') return 0;
+    throw error;
+  }
+}
+
 async function openFile(path: string, flags: string): Promise<DiskFile> {
   const handle = await open(path, flags, FILE_MODE);
+  let direct: FileHandle | null | undefined;
+  const write = async (bytes: Buffer, offset: number): Promise<void> => {
+    for (let at = 0; at < bytes.length; ) {
+      at += (await handle.write(bytes, at, bytes.length - at, offset + at)).bytesWritten;
+    }
+  };
   return {
     writeNow(bytes, offset) {
       for (let at = 0; at < bytes.length; ) at += writeSync(handle.fd, bytes, at, bytes.length - at, offset + at);
     },
-    async write(bytes, offset) {
-      for (let at = 0; at < bytes.length; ) {
-        at += (await handle.write(bytes, at, bytes.length - at, offset + at)).bytesWritten;
-      }
+    write,
+    async writeUncached(bytes, offset) {
+      if (direct === undefined) direct = await reopenDirect(handle);
+      const written = direct === null ? 0 : await writeDirect(direct, bytes, offset);
+      await write(bytes.subarray(written), offset + written);
     },
     truncate: (length) => handle.truncate(length),
     sync: () => handle.datasync(),
-    close: () => handle.close(),
+    async close() {
+      await Promise.all([handle.close(), direct?.close()]);
+    },
   };
 }
 
@@ -99,6 +129,7 @@ export function fenced(disk: Disk, lost: AbortSignal): Disk {
       file.writeNow(bytes, offset);
     },
     write: guarded(file.write),
+    writeUncached: guarded(file.writeUncached),
     truncate: guarded(file.truncate),
   });
   return {

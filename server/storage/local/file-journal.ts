@@ -6,6 +6,7 @@ import type { Disk } from './disk.js';
 import { LogFile } from './log-file.js';
 import { type LogEnd, LogScan } from './log-scan.js';
 import { logName, logsAmong, NEW_LOG, NEW_SNAPSHOT, SNAPSHOT } from './names.js';
+import { writeSnapshotFile } from './snapshot-file.js';
 
 const MIB = 1024 * 1024;
 const SYNC_EVERY_MS = 1000;
@@ -95,16 +96,7 @@ export class FileJournal implements Journal {
     const { disk } = this;
     const file = await disk.create(NEW_SNAPSHOT);
     try {
-      let offset = 0;
-      let syncedOffset = 0;
-      for await (const chunk of chunks) {
-        await file.write(chunk, offset);
-        offset += chunk.length;
-        // One huge sync at the end would hold up the log's own.
-        if (offset - syncedOffset < SYNC_EVERY_BYTES * 4) continue;
-        await file.sync();
-        syncedOffset = offset;
-      }
+      await writeSnapshotFile(file, chunks);
       await Promise.all([file.sync(), this.log.sync()]);
     } catch (error) {
       await disk.remove(NEW_SNAPSHOT).catch(() => undefined);
