@@ -55,6 +55,34 @@ export function resized(table: Table, buckets: number, precision: number): Table
   return repack(table, count, buckets, precision);
 }
 
+/**
+ * The entries of a small table of full precision and one more, in a table of another size. They go in by the order of their keys,
+ * so its layout does not depend on that of `table`, which it frees.
+ */
+export function sortedWith(table: Table, key: number, stamp: number, buckets: number): Table {
+  const count = unpack(table);
+  keys[count] = key;
+  stamps[count] = stamp;
+  // Entries come out by bucket, which is nearly that order, so an insertion sort has little to do.
+  for (let next = 1; next <= count; next++) {
+    const nextKey = keys[next];
+    const nextStamp = stamps[next];
+    let at = next;
+    for (; at > 0 && keys[at - 1] > nextKey; at--) {
+      keys[at] = keys[at - 1];
+      stamps[at] = stamps[at - 1];
+    }
+    keys[at] = nextKey;
+    stamps[at] = nextStamp;
+  }
+  return repack(table, count + 1, buckets, MAX_PRECISION);
+}
+
+/** The key of a digest in a table of full precision, in a segment that has never split. */
+export function fullKey(lo: number, hi: number): number {
+  return (hi >>> 0) * 2 ** 20 + (lo >>> 12);
+}
+
 /** After a failed insert: a slightly larger table that also holds the entry left over. It frees `table`. */
 export function rescued(table: Table): Table {
   const count = unpack(table);
@@ -88,7 +116,7 @@ export function itemsOf(table: Table, tick: number): ListItem[] {
 export function fromItems(items: readonly ListItem[], buckets: number, slabs: Slabs): Table {
   makeRoom(items.length);
   items.forEach(({ lo, hi, tick }, i) => {
-    keys[i] = (hi >>> 0) * 2 ** 20 + (lo >>> 12);
+    keys[i] = fullKey(lo, hi);
     stamps[i] = (((tick % STAMPS) + STAMPS) % STAMPS) + 1;
   });
   return pack(0, items.length, buckets, MAX_PRECISION, slabs);

@@ -3,7 +3,7 @@ import { type MemoryAccount, SEGMENT_OVERHEAD } from '../core/memory.js';
 import { halfOf, type Place, Segment, splitSize, startOf } from '../core/segments.js';
 import type { Slabs } from '../core/slabs.js';
 import type { StateReader, StateWriter } from '../core/state.js';
-import { fromItems, halved, itemsOf, rescued, resized } from './rebuild.js';
+import { fromItems, fullKey, halved, itemsOf, rescued, resized, sortedWith } from './rebuild.js';
 import {
   bucketsToHold,
   fullPrecision,
@@ -158,10 +158,8 @@ export class WinSegment extends Segment {
   insertPastList(lo: number, hi: number, memory: MemoryAccount): boolean {
     const old = this.young as Table;
     if (!memory.allows(tableBytes(BUCKETS_PAST_LIST, MAX_PRECISION) - old.bytes)) return false;
-    const items = [...itemsOf(old, this.tick), { lo, hi, tick: this.tick }];
-    const young = fromItems(items, BUCKETS_PAST_LIST, old.slabs);
+    const young = sortedWith(old, fullKey(lo, hi), this.stamp, BUCKETS_PAST_LIST);
     memory.charge(young.bytes - old.bytes);
-    old.free();
     this.grownAtTick = this.tick;
     this.setYoung(young, false);
     return true;
