@@ -96,6 +96,31 @@ it.each([126, 2 ** 14 - 2, 2 ** 31 - 2])('adds a located batch as it would each 
   expect(Math.min(totals.plain / totals.items, (totals.seen / totals.items) * 10)).toBeGreaterThan(0.4);
 });
 
+describe('a located batch for tables that have been prepared', () => {
+  const random = new Random(3);
+  const pairs = Array.from({ length: 40 }, () => [random.below(2 ** 32) | 0, random.below(2 ** 32) | 0]);
+  const batch = [...pairs, ...pairs.slice(0, 24)];
+  const openHinted = () => {
+    const side = open(1);
+    const plan = planFilter('win', { window: WINDOW, capacity: 5000, shards: 64 });
+    return { ...side, entries: [side.keyspace.create('hinted', plan, 0)] };
+  };
+
+  it.each([
+    ['at once', 0, 64],
+    ['in a later tick', 3000, 0],
+    ['after the CAPACITY has lapsed', 2 * WINDOW, 0],
+  ])('is added %s as each item alone would be', (_when, now, leastPlain) => {
+    const [batched, alone] = [openHinted(), openHinted()];
+    for (const pair of pairs) batched.entries[0].filter.prepare(...pair, 0);
+    const { answers, plain } = addLocated(batched, Array(64).fill(0), Int32Array.from(batch.flat()), now);
+    expect(answers).toEqual(batch.map((pair) => alone.keyspace.add(alone.entries[0], ...pair, now)));
+    expect(plain).toBeGreaterThanOrEqual(leastPlain);
+    expect(stateOf(batched)).toEqual(stateOf(alone));
+    expect(batched.keyspace.budget.used).toBe(alone.keyspace.budget.used);
+  });
+});
+
 describe('a batch for a filter that locates nothing', () => {
   const openWith = (family, options) => {
     const side = open(1);

@@ -94,7 +94,7 @@ export abstract class Filter<S extends Segment = Segment> {
   private readonly layout: Layout;
   protected readonly segments: SegmentMap<S>;
   private holdCount = 0;
-  private closed = false;
+  protected closed = false;
   /** Whether some segment may not have taken in the last ALTER yet. */
   private isUnsettled = false;
 

@@ -129,12 +129,12 @@ export class WinSegment extends Segment {
     return young !== null && this.seek(young, lo, hi).holds();
   }
 
-  /** Notes a batch's item in the young table. Gives that table, unless it is missing or out of date. */
+  /** Notes a batch's item in the young table, or else the prepared one. Gives that table, unless it is missing or out of date. */
   note(item: number, lo: number, hi: number, now: number): Table | null {
-    const { young, depth } = this;
-    if (young === null) return null;
-    young.note(item, keyHigh(lo, hi, depth), keyLow(lo, depth));
-    return now < this.dueAt ? young : null;
+    const table = this.young ?? this.prepared;
+    if (table === null) return null;
+    table.note(item, keyHigh(lo, hi, this.depth), keyLow(lo, this.depth));
+    return now < this.dueAt ? table : null;
   }
 
   /** Adds a digest that is in no batch, as `Table.tryAdd` does. */
@@ -257,6 +257,11 @@ export class WinSegment extends Segment {
     this.prepared = new Table(hint.buckets, hint.precision, slabs);
     this.prepared.makeResident();
     return true;
+  }
+
+  /** Makes `table` the young one, for an add that follows at once, if it is the prepared one. That needs no memory. */
+  takePrepared(table: Table, memory: MemoryAccount): boolean {
+    return table === this.prepared && this.grow(memory);
   }
 
   free(): void {

@@ -167,7 +167,10 @@ class WinFilter extends ClaimingFilter<WinSegment> {
       if (table === null) isPrepared = false;
     }
     locateAndFetch(tables);
-    return { isPrepared, addWhilePlain: (first, end, answers) => this.addWhilePlain(tables, first, end, answers) };
+    return {
+      isPrepared,
+      addWhilePlain: (first, end, answers) => this.addWhilePlain(tables, digests, first, end, answers),
+    };
   }
 
   override locateAcross(filters: Filters, digests: Int32Array, now: number): LocatedBatch {
@@ -205,19 +208,31 @@ class WinFilter extends ClaimingFilter<WinSegment> {
     return table;
   }
 
-  private addWhilePlain(tables: Tables, first: number, end: number, answers: Int32Array): number {
+  private addWhilePlain(tables: Tables, digests: Int32Array, first: number, end: number, answers: Int32Array): number {
     if (this.claims !== null) return first;
     let inserted = 0;
     let item = first;
-    for (; item < end; item++) {
+    while (item < end) {
       const answer = tables[item].tryAdd(item);
+      if (answer === NOT_PLAIN) {
+        if (this.takePrepared(tables[item], digests[item << 1], digests[(item << 1) | 1])) continue;
+        break;
+      }
       if (answer === NEW) inserted++;
-      else if (answer === NOT_PLAIN || this.extendsOnRepeat) break;
-      answers[item] = answer;
+      else if (this.extendsOnRepeat) break;
+      answers[item++] = answer;
     }
     this.inserted += inserted;
     this.duplicates += item - first - inserted;
     return item;
+  }
+
+  /**
+   * The first adds to a large CAPACITY are each the first of their segment. By the slow way, which V8 has not yet compiled then,
+   * a command of many would be a long step. The filter is closed if it has become a list since the batch was located.
+   */
+  private takePrepared(table: Table, lo: number, hi: number): boolean {
+    return !this.closed && this.segments.at(lo, hi).takePrepared(table, this.memory);
   }
 
   private addAcross(filters: Filters, tables: Tables, first: number, end: number, answers: Int32Array): number {
