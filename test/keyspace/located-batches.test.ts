@@ -110,12 +110,12 @@ describe('a located batch for tables that have been prepared', () => {
     ['at once', 0, 64],
     ['in a later tick', 3000, 0],
     ['after the CAPACITY has lapsed', 2 * WINDOW, 0],
-  ])('is added %s as each item alone would be', (_when, now, leastPlain) => {
+  ])('is added %s as each item alone would be', (_when, now, expectedPlain) => {
     const [batched, alone] = [openHinted(), openHinted()];
     for (const pair of pairs) batched.entries[0].filter.prepare(...pair, 0);
     const { answers, plain } = addLocated(batched, Array(64).fill(0), Int32Array.from(batch.flat()), now);
     expect(answers).toEqual(batch.map((pair) => alone.keyspace.add(alone.entries[0], ...pair, now)));
-    expect(plain).toBeGreaterThanOrEqual(leastPlain);
+    expect(plain).toBe(expectedPlain);
     expect(stateOf(batched)).toEqual(stateOf(alone));
     expect(batched.keyspace.budget.used).toBe(alone.keyspace.budget.used);
   });
@@ -148,23 +148,24 @@ describe('a batch for a filter that locates nothing', () => {
     const [batched, alone] = [openWith(family, options), openWith(family, options)];
     const known = Array.from({ length: 300 }, () => [random.below(2 ** 32) | 0, random.below(2 ** 32) | 0]);
     const answers = new Set();
-    let taken = 0;
-    for (let round = 0, now = 0; round < 100; round++, now += random.pick([0, 10, 10, 10, 3000])) {
+    const totals = { taken: 0, notRefused: 0 };
+    for (let round = 0, now = 0; round < 200; round++, now += random.pick([0, 10, 10, 10, 3000])) {
       const pairs = Array.from({ length: 64 }, () => known[random.below(1 + random.below(known.length))]);
       const items = itemsOf(pairs);
       for (let item = 0; item < 64; item++) {
         const stop = batched.keyspace.addWhileTaken(batched.entries[0], items, item, now);
-        taken += stop - item;
+        totals.taken += stop - item;
         item = stop;
         if (item < 64) items.answers[item] = batched.keyspace.add(batched.entries[0], ...pairs[item], now);
       }
       expect([...items.answers]).toEqual(pairs.map((pair) => alone.keyspace.add(alone.entries[0], ...pair, now)));
       for (const answer of items.answers) answers.add(answer);
+      totals.notRefused += items.answers.filter((answer) => answer >= 0).length;
     }
     expect(stateOf(batched)).toEqual(stateOf(alone));
     expect(batched.records.takeBatch().equals(alone.records.takeBatch())).toBe(true);
     expect([...answers].sort()).toEqual(expected);
-    expect(taken > 3200).toBe(isTakenInRuns);
+    expect(totals.taken).toBe(isTakenInRuns ? totals.notRefused : 0);
   });
 
   it('stops at an item that has been refused already', () => {
