@@ -23,6 +23,14 @@ function unpack(table: Table): number {
   return table.count;
 }
 
+/** Unpacks a table and one more entry, and gives how many that makes. */
+function unpackWith(table: Table, key: number, stamp: number): number {
+  const count = unpack(table);
+  keys[count] = key;
+  stamps[count] = stamp;
+  return count + 1;
+}
+
 /** A table of the unpacked entries from `start` to `end`: of `buckets` buckets, or more if they do not fit. */
 function pack(start: number, end: number, buckets: number, precision: number, slabs: Slabs): Table {
   for (let tries = 0, size = buckets; tries < MAX_TRIES; tries++, size += 1 + (size >>> 3)) {
@@ -60,11 +68,9 @@ export function resized(table: Table, buckets: number, precision: number): Table
  * so its layout does not depend on that of `table`, which it frees.
  */
 export function sortedWith(table: Table, key: number, stamp: number, buckets: number): Table {
-  const count = unpack(table);
-  keys[count] = key;
-  stamps[count] = stamp;
+  const count = unpackWith(table, key, stamp);
   // Entries come out by bucket, which is nearly that order, so an insertion sort has little to do.
-  for (let next = 1; next <= count; next++) {
+  for (let next = 1; next < count; next++) {
     const nextKey = keys[next];
     const nextStamp = stamps[next];
     let at = next;
@@ -75,7 +81,7 @@ export function sortedWith(table: Table, key: number, stamp: number, buckets: nu
     keys[at] = nextKey;
     stamps[at] = nextStamp;
   }
-  return repack(table, count + 1, buckets, MAX_PRECISION);
+  return repack(table, count, buckets, MAX_PRECISION);
 }
 
 /** The key of a digest in a table of full precision, in a segment that has never split. */
@@ -85,10 +91,8 @@ export function fullKey(lo: number, hi: number): number {
 
 /** After a failed insert: a slightly larger table that also holds the entry left over. It frees `table`. */
 export function rescued(table: Table): Table {
-  const count = unpack(table);
-  keys[count] = table.homelessKey;
-  stamps[count] = table.homelessStamp;
-  return repack(table, count + 1, table.buckets + 1 + (table.buckets >>> 3), table.precision);
+  const count = unpackWith(table, table.homelessKey, table.homelessStamp);
+  return repack(table, count, table.buckets + 1 + (table.buckets >>> 3), table.precision);
 }
 
 /** Two tables, split on the keys' top bit, which they then no longer hold. */

@@ -201,7 +201,7 @@ class WinFilter extends ClaimingFilter<WinSegment> {
     return { isPrepared, addWhilePlain: (first, end, answers) => this.addAcross(filters, tables, first, end, answers) };
   }
 
-  /** The shortcut is the young table of a filter's only segment. The table itself knows when it has ceased to be that. */
+  /** The shortcut is the young or prepared table of a filter's only segment. The table itself knows whether it takes adds. */
   private noteBySegment(item: number, lo: number, hi: number, now: number): Table | null {
     const table = this.segments.at(lo, hi).note(item, lo, hi, now);
     this.shortcut = this.segmentCount === 1 && this.claims === null ? table : null;
