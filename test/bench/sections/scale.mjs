@@ -2,7 +2,7 @@
 import { ID, IDS, load } from '../support/load.mjs';
 import { atMost, bytes, count, mib, ms, note, short, times } from '../support/rows.mjs';
 import { empty, infoOf, startEbbd } from '../support/servers.mjs';
-import { METER, machineStalls, stallsDuring } from '../support/stalls.mjs';
+import { interference, METER, machineStalls, stallsDuring } from '../support/stalls.mjs';
 
 const STALL_MS = 10;
 
@@ -14,9 +14,9 @@ export async function measure({ sized }) {
   const traffic = (family) => load(server, [`${family}.ADD`, family, ID], total / 100);
   const stalls = [];
   const watch = async (name, work) => {
-    const { max, p99, faults } = await stallsDuring(server, work);
-    const detail = `p99 ${ms(p99)}, ${faults} pages read back from the disk`;
-    stalls.push(atMost(`Longest stall at ${count(total)} items: ${name}`, max, STALL_MS, ms, detail));
+    const found = await stallsDuring(server, work);
+    const detail = `p99 ${ms(found.p99)}; ${interference(found)}`;
+    stalls.push(atMost(`Longest stall at ${count(total)} items: ${name}`, found.max, STALL_MS, ms, detail));
   };
 
   // The compiler runs on the same core, so it gets its work done first.

@@ -14,7 +14,7 @@ import {
 } from '../support/servers.mjs';
 import { encodeMadds, KEY } from '../support/shapes.mjs';
 import { fillSmallFilters, restartSmallFilters } from '../support/small-filters.mjs';
-import { METER, stallsDuring } from '../support/stalls.mjs';
+import { interference, METER, stallsDuring } from '../support/stalls.mjs';
 
 const STALL_TARGET_MS = 25;
 /** A command may leave work to be done later, so the meter runs on after its reply. */
@@ -27,7 +27,8 @@ const ALONE = { connections: 1 };
 
 const startMetered = () => startEbbd([], { preloads: [METER] });
 const fill = (server, ids) => load(server, ['WIN.MADD', KEY, ...IDS], ids, { pipeline: 1 });
-const stallRow = (work, { max }, detail) => atMost(`Longest stall: ${work}`, max, STALL_TARGET_MS, ms, detail);
+const stallRow = (work, stalls, ...details) =>
+  atMost(`Longest stall: ${work}`, stalls.max, STALL_TARGET_MS, ms, [...details, interference(stalls)].join('; '));
 
 async function firstBatches(sized, capacity, ids) {
   const [server, batches] = [await startMetered(), encodeMadds('WIN.MADD', sized(ids), 1000)];

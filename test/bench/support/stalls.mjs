@@ -1,5 +1,7 @@
 import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { ms } from './rows.mjs';
 import { SERVER_CORE, start } from './servers.mjs';
 
 export const METER = new URL('stall-meter.mjs', import.meta.url).href;
@@ -12,12 +14,25 @@ export async function askMeter({ child, closed, printed }, request) {
   return answer[0];
 }
 
+/** The steal time of the server's core: for how long a virtual machine's host has kept it from running. Linux counts in tens of ms. */
+function stolenMs() {
+  const lines = readFileSync('/proc/stat', 'latin1').split('\n');
+  const line = lines.find((text) => text.startsWith(`cpu${SERVER_CORE ?? ''} `));
+  return Number(line.split(/ +/)[8]) * 10;
+}
+
 /** The event loop's longest delay and its p99, in ms, during `work` and for `afterMs` more. */
 export async function stallsDuring(server, work, afterMs = 0) {
+  const stolenBefore = stolenMs();
   await askMeter(server, 'start');
   const result = await work();
   await sleep(afterMs);
-  return { ...(await askMeter(server, 'stop')), result };
+  return { ...(await askMeter(server, 'stop')), stolen: stolenMs() - stolenBefore, result };
+}
+
+/** What the machine did to the server during `stallsDuring`. It is shown beside a stall, and never taken off it. */
+export function interference({ stolen, faults }) {
+  return `${ms(stolen)} of steal time, ${faults} pages read back from the disk`;
 }
 
 function spin(forMs, longMs) {
