@@ -20,6 +20,8 @@ import { Markers } from './markers/markers.js';
 /** At this many, growing an index still takes only milliseconds. */
 export const MAX_KEYS = 8_000_000;
 
+const DROPS_BETWEEN_CLOCK_CHECKS = 16;
+
 const EMPTY_LIST: ItemList = { inserted: 0, duplicates: 0, expiredClaims: 0, tick: 0, items: [] };
 
 /** Secret keys are drawn many at a time, since each call to the generator costs more than the rest of a new key. */
@@ -374,7 +376,7 @@ export class Keyspace {
   private dropInSlices(): void {
     const slice = new TimeSlice();
     for (let count = 1; this.finishDropping(); count++) {
-      if (count % 256 === 0 && slice.over) return void setImmediate(() => this.dropInSlices());
+      if (count % DROPS_BETWEEN_CLOCK_CHECKS === 0 && slice.over) return void setImmediate(() => this.dropInSlices());
     }
   }
 

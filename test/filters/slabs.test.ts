@@ -1,7 +1,7 @@
-import { expect, it } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { asClaiming } from '../../server/filters/claims/claiming-filter.js';
 import { FULL, NEW } from '../../server/filters/core/filter.js';
-import { bytesOf } from '../../server/filters/core/slabs.js';
+import { bytesOf, MAX_WAITING_OWNERS } from '../../server/filters/core/slabs.js';
 import { FilterHarness } from '../support/filter-harness.js';
 import { PoisonedSlabs } from '../support/poisoned-slabs.js';
 import { Random } from '../support/random.js';
@@ -122,4 +122,62 @@ it('makes room in a REPLAY at MAXITEMS from one segment, and leaves the rest to 
   expect(filter.add(-1)).toBe(NEW);
   expect(filter.filter.describe().items).toBeGreaterThan(6000);
   expect(filter.addRange(10_000, 7000)).toHaveLength(6399);
+});
+
+describe('a closed filter of many segments', () => {
+  const MANY = ['win SHARDS 256', 'replay SHARDS 256', 'dbf M 25', 'sbf BITS 30000000', 'hot WIDTH 25'];
+  const filled = (description) => {
+    const harness = new FilterHarness(description);
+    harness.addRange(0, 20_000);
+    return harness;
+  };
+
+  it.each(MANY)('leaves the budget at once, and has its blocks freed a segment at a time: %s', (description) => {
+    const harness = filled(description);
+    const { filter, slabs, budget } = harness;
+    const [segments, live] = [filter.segmentCount, slabs.liveBytes];
+    filter.close();
+    expect([budget.used, slabs.liveBytes]).toEqual([0, live]);
+    expect(() => harness.add(1)).toThrow();
+    let steps = 0;
+    while (slabs.compact(0, { over: true })) steps++;
+    expect([steps, slabs.liveBytes]).toEqual([segments, 0]);
+  });
+
+  it.each(MANY)('gives its memory to the filter that follows it, with no sweep between: %s', (description) => {
+    const harness = filled(description);
+    const [resident, saved] = [harness.slabs.residentBytes, savedText(harness)];
+    for (let round = 0; round < 3; round++) {
+      harness.filter = harness.filter.emptied(harness.now);
+      harness.addRange(0, 20_000);
+    }
+    expect(harness.slabs.residentBytes).toBeLessThan(resident * 1.25);
+    harness.slabs.churn();
+    expect(savedText(harness)).toEqual(saved);
+  });
+});
+
+it('frees the waiting owners before it moves any block', () => {
+  const slabs = new PoisonedSlabs();
+  const owners = Array.from({ length: 100 }, () => {
+    const owner = { view: null, free: () => slabs.free(owner.view), relocate: () => expect.fail('it was moved') };
+    return Object.assign(owner, { view: slabs.allocate(100_000, owner) });
+  });
+  for (const owner of owners.splice(0, 30)) owner.free();
+  slabs.free(slabs.allocate(5 * MIB, { relocate() {} }));
+  slabs.compact(0, UNTIMED);
+  slabs.freeOwners(owners);
+  slabs.compact(60_000, UNTIMED);
+  expect([slabs.liveBytes, slabs.residentBytes <= 4 * MIB]).toEqual([0, true]);
+});
+
+it('lets only so many owners wait', () => {
+  const slabs = new PoisonedSlabs();
+  let freed = 0;
+  const owners = new Array(MAX_WAITING_OWNERS / 2).fill({ free: () => freed++ });
+  const freedAfterEach = [1, 2, 3].map(() => {
+    slabs.freeOwners(owners);
+    return freed;
+  });
+  expect(freedAfterEach).toEqual([0, 0, owners.length]);
 });

@@ -235,9 +235,8 @@ export class ClaimTable {
   }
 
   free(): void {
-    for (const segment of this.segments.all) segment.free();
     // A save that is under way may finish on an empty table. On any other it must throw, and not leave claims out.
-    if (this.count > 0) this.segments.clear();
+    this.memory.slabs.freeOwners(this.count > 0 ? this.segments.takeAll() : this.segments.all);
   }
 
   /** Gives the entries a segment at a time. The table may go on working between one and the next. */

@@ -286,7 +286,7 @@ export abstract class Filter<S extends Segment = Segment> {
     });
   }
 
-  /** Leaves the budget, and frees its blocks as soon as nobody retains it. To use it after that throws. */
+  /** Leaves the budget, and gives its blocks up as soon as nobody retains it. To use it after that throws. */
   close(): void {
     if (this.closed) return;
     this.closed = true;
@@ -310,8 +310,7 @@ export abstract class Filter<S extends Segment = Segment> {
   }
 
   protected free(): void {
-    for (const segment of this.segments.made) segment.free();
-    this.segments.clear();
+    this.memory.slabs.freeOwners(this.segments.takeAll());
   }
 
   /** An empty filter to take this one's place. This one is closed. */

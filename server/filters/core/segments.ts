@@ -118,10 +118,6 @@ export class SegmentMap<S extends { readonly place: Place; readonly savedAt?: nu
     return this.directory.length > 4096 + 64 * this.list.length;
   }
 
-  get made(): S[] {
-    return this.list.filter((segment) => segment !== null);
-  }
-
   nth(index: number): S {
     return this.list[index] ?? this.make(index);
   }
@@ -175,12 +171,12 @@ export class SegmentMap<S extends { readonly place: Place; readonly savedAt?: nu
     }
   }
 
-  /** Forgets every segment, so that to look for one throws. */
-  clear(): void {
-    this.list.length = 0;
+  /** Forgets every segment, so that to look for one throws. Gives them, with null for each that was never made. */
+  takeAll(): (S | null)[] {
     this.unmade = 0;
     this.directory = [];
     this.only = null;
+    return this.list.splice(0);
   }
 
   sum(measure: (segment: S) => number): number {

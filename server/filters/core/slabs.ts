@@ -12,6 +12,10 @@ const PATIENCE_MS = 10_000;
 /** A new ArrayBuffer of this size makes V8 start an incremental collection. It is never touched, so it costs no memory. */
 const BALLAST_BYTES = 96 * 2 ** 20;
 const MAX_COLLECTIONS = 3;
+/** So many owners can be freed in one step. */
+const OWNERS_AT_ONCE = 64;
+/** Owners that wait to be freed take room in the heap that is in no budget. This is twice the segments that a filter can start with. */
+export const MAX_WAITING_OWNERS = 131_072;
 
 const ZEROS = new Uint8Array(4096);
 
@@ -47,6 +51,11 @@ export function makeResident(view: ArrayBufferView): void {
   bytes[bytes.length - 1] = 0;
 }
 
+/** Something that has blocks, such as a segment. */
+export interface Owner {
+  free(): void;
+}
+
 /**
  * Blocks of memory, cut from a few large buffers. A buffer for each table would drive V8's full collections, and malloc
  * would keep the memory afterwards. A block must be freed by hand, and its view must not be used after that.
@@ -59,6 +68,7 @@ export class Slabs {
   private readonly movable = new Arena();
   private readonly byBuffer = new Map<ArrayBufferLike, Slab>();
   private draining: { slab: Slab; blocks: Iterator<Extent> } | null = null;
+  private waiting: (Owner | null)[] = [];
   private wastefulSince = Number.POSITIVE_INFINITY;
   /** The resident bytes of the slabs that were dropped, and that the collector has not yet taken. */
   private droppedBytes = 0;
@@ -84,7 +94,9 @@ export class Slabs {
     const arena = holder ? this.movable : this.fixed;
     const size = Math.max(8, Math.ceil(bytes / 8) * 8) | 0;
     assert(size >= bytes, 'a block must be smaller than 2 GiB');
-    const reused = arena.reuse(size);
+    let reused = arena.reuse(size);
+    for (let freed = 0; reused === null && freed < OWNERS_AT_ONCE && this.freeNextOwner(); freed++)
+      reused = arena.reuse(size);
     const block = reused ?? arena.extend(size);
     const { slab } = block;
     if (block.offset === 0) this.byBuffer.set(slab.buffer, slab);
@@ -119,6 +131,16 @@ export class Slabs {
     block.slab.arena.free(block);
   }
 
+  /**
+   * Has each owner free its blocks. To do so for many would be a long step, so those wait for `compact`, or for an allocation
+   * that finds no other memory to reuse.
+   */
+  freeOwners(owners: readonly (Owner | null)[]): void {
+    if (owners.length <= OWNERS_AT_ONCE) for (const owner of owners) owner?.free();
+    else if (this.pooled) this.waiting = this.waiting.concat(owners);
+    while (this.waiting.length > MAX_WAITING_OWNERS) this.freeNextOwner();
+  }
+
   /** For `Holder.relocate`: gives the view to use from now on. */
   moved(view: DataView): DataView {
     return this.copyOut(view) ?? view;
@@ -134,6 +156,8 @@ export class Slabs {
    * between commands, with a clock in milliseconds. Gives true if the slice ended with work left.
    */
   compact(now: number, slice: { readonly over: boolean }): boolean {
+    // These go first, or else the allocation for a block's move could free the owner of that block.
+    while (this.freeNextOwner()) if (slice.over) return true;
     for (;;) {
       this.draining ??= this.startDraining(now);
       if (this.draining === null) break;
@@ -145,6 +169,13 @@ export class Slabs {
     }
     this.collect(now);
     return false;
+  }
+
+  /** Says whether one was waiting. */
+  private freeNextOwner(): boolean {
+    if (this.waiting.length === 0) return false;
+    this.waiting.pop()?.free();
+    return true;
   }
 
   private blockOf(view: ArrayBufferView): Extent {
