@@ -1,4 +1,5 @@
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, vi } from 'vitest';
+import { halfOf, SegmentMap } from '../../server/filters/core/segments.js';
 import { FilterHarness } from '../support/filter-harness.js';
 
 const TRIALS = 100_000;
@@ -107,6 +108,15 @@ it.each([
   const { segments, estimated_error: error, bits = 2 ** 28 } = filter.info();
   expect(segments).toBeGreaterThan(512);
   expect(error ** (1 / hashes) / (1 - Math.exp((-hashes * 200_000) / bits))).toBeCloseTo(1, 1);
+});
+
+it('samples many segments by their share of the digests, and not by their number', () => {
+  const segments = new SegmentMap({ shards: 3, depth: 7 }, (place) => ({ place }));
+  for (const whole of segments.all.filter(({ place }) => place.shard === 0))
+    segments.split(whole, [{ place: halfOf(whole.place, 0) }, { place: halfOf(whole.place, 1) }]);
+  const isInFirstShard = vi.fn(({ place }) => Number(place.shard === 0));
+  expect(segments.mean(isInFirstShard)).toBeCloseTo(1 / 3, 2);
+  expect([segments.size, isInFirstShard.mock.calls.length]).toEqual([512, 256]);
 });
 
 it.each(['replay', 'dbf EXACT CAPACITY 100'])('%s makes no mistake in 200,000 items', (description) => {

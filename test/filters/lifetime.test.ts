@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { FULL } from '../../server/filters/core/filter.js';
-import { FilterHarness } from '../support/filter-harness.js';
+import { FilterHarness, planOf } from '../support/filter-harness.js';
 
 /** Each filter, the last age at which an item must be there, and the first at which it must be gone. */
 const LIFETIMES = [
@@ -57,6 +57,17 @@ it.each(['win WINDOW 3650d', 'dbf DURATION 3650d M 16', 'replay TTL 3650d'])('%s
   expect(filter.check('x')).toBe(1);
   filter.wait(3650 * 86_400_000 + 1);
   expect(filter.check('x')).toBe(0);
+});
+
+it.each([1, 4])('WIN of %i shards no longer counts the items that a shorter window drops', (shards) => {
+  const filter = new FilterHarness(`win WINDOW 100s SHARDS ${shards}`);
+  filter.addRange(0, 1000);
+  filter.wait(50_000);
+  filter.addRange(1000, 300);
+  filter.filter.alter(planOf(`win WINDOW 10s SHARDS ${shards}`), filter.now);
+  // A save takes the change in without a sweep.
+  filter.save();
+  expect(filter.filter.describe().items).toBe(300);
 });
 
 it('SBF forgets while idle', () => {

@@ -214,15 +214,15 @@ export abstract class ClaimingFilter<S extends Segment = Segment> extends Filter
     return SEEN;
   }
 
+  protected keepParked(lo: number, hi: number, now: number): void {
+    this.inserted++;
+    this.putParked(lo, hi, now);
+  }
+
   private park(lo: number, hi: number, now: number): number {
     this.unended--;
     this.keepParked(lo, hi, now);
     return PARKED;
-  }
-
-  private keepParked(lo: number, hi: number, now: number): void {
-    this.inserted++;
-    this.putParked(lo, hi, now);
   }
 
   /** No add may go by the shortcut while there are claims, since it must look at them first. */

@@ -185,21 +185,21 @@ export class SegmentMap<S extends { readonly place: Place; readonly savedAt?: nu
     return total;
   }
 
-  /**
-   * As `sum`, for segments that never split. The hash fills them alike, so in a large filter an even sample stands for all of
-   * them, and the work has a bound.
-   */
+  /** As `sum`, for segments that never split, but estimated as `mean` is. */
   estimateSum(measure: (segment: S) => number): number {
-    const samples = Math.min(this.size, MAX_SAMPLED_SEGMENTS);
-    let total = 0;
-    for (let sample = 0; sample < samples; sample++)
-      total += measure(this.nth(Math.floor((sample * this.size) / samples)));
-    return total * (this.size / samples);
+    return this.size > MAX_SAMPLED_SEGMENTS ? this.mean(measure) * this.size : this.sum(measure);
   }
 
-  /** The mean of `measure` over the digest space. */
+  /**
+   * The mean of `measure` over the digest space. The hash fills that evenly, so in a large filter an even sample stands for
+   * all of it, and the work has a bound.
+   */
   mean(measure: (segment: S) => number): number {
-    return this.sum((segment) => measure(segment) / segmentCount(segment.place));
+    if (this.size <= MAX_SAMPLED_SEGMENTS) return this.sum((segment) => measure(segment) / segmentCount(segment.place));
+    let total = 0;
+    for (let sample = 0; sample < MAX_SAMPLED_SEGMENTS; sample++)
+      total += measure(this.entry(Math.floor((sample * this.directory.length) / MAX_SAMPLED_SEGMENTS)));
+    return total / MAX_SAMPLED_SEGMENTS;
   }
 
   private entry(index: number): S {

@@ -95,6 +95,9 @@ function noteNoTable(item: number): Table {
 }
 
 class WinFilter extends ClaimingFilter<WinSegment> {
+  /** `inserted`, less the entries in the segments. It gives their number with no walk, and an ordinary add leaves it as it is. */
+  private absent = 0;
+
   constructor(plan: Plan, origin: Origin, layout: Layout) {
     const settings = settingsFor(plan, origin.now, origin.budget.slabs, origin.startsSmall);
     super(plan, origin, layout, (place) => new WinSegment(place, settings));
@@ -117,9 +120,30 @@ class WinFilter extends ClaimingFilter<WinSegment> {
   }
 
   protected override settle(segment: WinSegment): void {
-    const before = segment.bytes;
+    const { bytes, count } = segment;
     segment.settle();
-    this.memory.charge(segment.bytes - before);
+    this.noteChange(segment, bytes, count);
+  }
+
+  private noteChange(segment: WinSegment, bytesBefore: number, countBefore: number): void {
+    this.memory.charge(segment.bytes - bytesBefore);
+    this.absent += countBefore - segment.count;
+  }
+
+  /** A NEW comes here only from a record that its segment holds already. */
+  protected override tally(answer: number, now: number): void {
+    super.tally(answer, now);
+    if (answer === NEW) this.absent++;
+  }
+
+  protected override keepParked(lo: number, hi: number, now: number): void {
+    super.keepParked(lo, hi, now);
+    this.absent++;
+  }
+
+  protected override recount(): void {
+    super.recount();
+    this.absent = this.inserted - this.segments.sum((segment) => segment.count);
   }
 
   protected remember(lo: number, hi: number, now: number): number {
@@ -253,7 +277,9 @@ class WinFilter extends ClaimingFilter<WinSegment> {
   override remove(lo: number, hi: number, now: number): boolean {
     const segment = this.segments.at(lo, hi);
     this.catchUp(segment, now);
-    return segment.remove(lo, hi);
+    const removed = segment.remove(lo, hi);
+    if (removed) this.absent++;
+    return removed;
   }
 
   protected listItems(): Pick<ItemList, 'tick' | 'items'> | null {
@@ -270,9 +296,9 @@ class WinFilter extends ClaimingFilter<WinSegment> {
 
   protected catchUp(segment: WinSegment, now: number): void {
     if (now < segment.dueAt) return;
-    const before = segment.bytes;
+    const { bytes, count } = segment;
     segment.advance(now);
-    this.memory.charge(segment.bytes - before);
+    this.noteChange(segment, bytes, count);
   }
 
   protected estimateError(): number {
@@ -280,7 +306,7 @@ class WinFilter extends ClaimingFilter<WinSegment> {
   }
 
   protected override details(): InfoFields {
-    return { items: this.segments.sum((segment) => segment.count) };
+    return { items: this.inserted - this.absent };
   }
 
   /** A refusal must change nothing, since it leaves no record; so a split reserves room for both halves to grow. */
