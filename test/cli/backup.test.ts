@@ -2,7 +2,9 @@ import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from '
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, it } from 'vitest';
+import { PIECE_BYTES, piecesOf } from '../../server/cli/backup/pieces.js';
 import { WindowFilter } from '../../server/library/index.js';
+import { BackupWriter } from '../../server/storage/backup/file.js';
 import { fileHeader } from '../../server/storage/frames.js';
 import { FakeClock } from '../support/fake-clock.js';
 import { infoField } from '../support/info.js';
@@ -66,6 +68,21 @@ it('carries options, ages, counters, claims and key expiry, and counts the time 
   expect(await client.ask('REPLAY.MCHECK r a b')).toEqual([1, 0]);
   clock.advance(1);
   expect(await client.ask('REPLAY.CHECK r a')).toBe(0);
+});
+
+it('cuts a large frame into pieces that a server can load in short steps', async () => {
+  const { client } = await launchRaw();
+  await client.pipeline(...LARGE);
+  const whole = Buffer.from((await chunksOf(client, '*')).join(''), 'latin1');
+  const writer = new BackupWriter();
+  const file = Buffer.concat([writer.header(), Buffer.from(writer.frame(whole)), writer.end()]);
+  const pieces = [...piecesOf((offset, length) => file.subarray(offset, offset + length), 'the file')];
+  expect(Buffer.concat(pieces.map(({ chunk }) => chunk)).equals(whole)).toBe(true);
+  expect(Math.max(...pieces.map(({ chunk }) => chunk.length))).toBeLessThan(PIECE_BYTES * 1.1);
+  expect([pieces.findLastIndex(({ isFirst }) => isFirst), pieces.findIndex(({ isLast }) => isLast)]).toEqual([
+    0,
+    pieces.length - 1,
+  ]);
 });
 
 it('refuses an existing key before it changes anything, and replaces it when told to', async () => {

@@ -10,7 +10,7 @@ export interface PiecePlace {
   readonly at: number;
 }
 
-/** The parts of one filter that are in one frame. */
+/** Parts of one filter that follow each other in one frame. */
 export interface Piece {
   readonly key: Buffer;
   readonly chunk: Buffer;
@@ -21,6 +21,8 @@ export interface Piece {
   readonly markers?: number;
 }
 
+/** A server loads a piece in one step, so a piece ends with the part that brings it to this size. Smaller ones slow a restore. */
+export const PIECE_BYTES = 512 * 1024;
 const NO_KEY = Buffer.alloc(0);
 
 /**
@@ -50,8 +52,9 @@ export function* piecesOf(
         if (part[0] === BEGIN) [key, start, isFirst] = [keyOf(part), at, true];
         if (key === null) throw new Error('a filter lacks its first part');
         const isLast = part[0] === END;
-        if (isLast || input.done)
-          pieces.push({ key, chunk: chunk.subarray(start, input.at), isFirst, isLast, place: { frame, at: start } });
+        if (!isLast && !input.done && input.at - start < PIECE_BYTES) continue;
+        pieces.push({ key, chunk: chunk.subarray(start, input.at), isFirst, isLast, place: { frame, at: start } });
+        [start, isFirst] = [input.at, false];
         if (isLast) key = null;
       }
     } catch (error) {

@@ -20,6 +20,8 @@ interface RestoreFlags {
 /** Small filters are sent this many at a time, or as many as come to so many bytes. */
 const MAX_IN_FLIGHT = 512;
 const MAX_BYTES_IN_FLIGHT = 4 * 1024 * 1024;
+/** So many pieces of a large filter may be unanswered while the next is read. */
+const MAX_PIECES_AHEAD = 2;
 const MAX_KEYS_NAMED = 5;
 
 const nameOf = (key: Buffer): string => quoted(key.toString('latin1'));
@@ -164,14 +166,16 @@ class Restorer {
       const rest = isRepeat ? this.pieces(first.place) : following;
       progress.bytes = bytesBefore;
       let isComplete = false;
-      let unanswered: Promise<boolean> | null = null;
+      const unanswered: Promise<boolean>[] = [];
+      const waitUntilLeft = async (pieces: number): Promise<void> => {
+        while (!isComplete && unanswered.length > pieces) isComplete = (await unanswered.shift()) === true;
+      };
       for (let piece: Piece | undefined = isRepeat ? rest.next().value : first; piece; ) {
-        // A piece goes while the server loads the one before. The last waits, so that no filter is completed with a gap.
-        if (piece.isLast) isComplete ||= (await unanswered) ?? false;
-        const sent: Promise<boolean> | null = isComplete ? null : this.send(piece, isRepeat);
-        sent?.catch(() => undefined);
-        isComplete ||= (await (piece.isLast ? sent : unanswered)) ?? false;
-        unanswered = sent;
+        // A piece goes while the server loads those before it. The last waits, so that no filter is completed with a gap.
+        if (piece.isLast) await waitUntilLeft(0);
+        if (!isComplete) unanswered.push(this.send(piece, isRepeat));
+        unanswered.at(-1)?.catch(() => undefined);
+        await waitUntilLeft(piece.isLast ? 0 : MAX_PIECES_AHEAD);
         progress.add(Number(piece.isLast), piece.chunk.length);
         if (piece.isLast) break;
         piece = rest.next().value;
