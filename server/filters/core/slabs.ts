@@ -52,7 +52,7 @@ export function makeResident(view: ArrayBufferView): void {
 }
 
 /** Something that has blocks, such as a segment. */
-export interface Owner {
+export interface BlockOwner {
   free(): void;
 }
 
@@ -68,7 +68,7 @@ export class Slabs {
   private readonly movable = new Arena();
   private readonly byBuffer = new Map<ArrayBufferLike, Slab>();
   private draining: { slab: Slab; blocks: Iterator<Extent> } | null = null;
-  private waiting: (Owner | null)[] = [];
+  private waiting: (BlockOwner | null)[] = [];
   private wastefulSince = Number.POSITIVE_INFINITY;
   /** The resident bytes of the slabs that were dropped, and that the collector has not yet taken. */
   private droppedBytes = 0;
@@ -135,7 +135,7 @@ export class Slabs {
    * Has each owner free its blocks. To do so for many would be a long step, so those wait for `compact`, or for an allocation
    * that finds no other memory to reuse.
    */
-  freeOwners(owners: readonly (Owner | null)[]): void {
+  freeOwners(owners: readonly (BlockOwner | null)[]): void {
     if (owners.length <= OWNERS_AT_ONCE) for (const owner of owners) owner?.free();
     else if (this.pooled) this.waiting = this.waiting.concat(owners);
     while (this.waiting.length > MAX_WAITING_OWNERS) this.freeNextOwner();
