@@ -128,7 +128,6 @@ function forgetUnaccepted(keyspace: Keyspace, operation: KeyedOperation, keys: K
 function prepareObjects(call: ItemCall, filters: Filters, now: number): LocatedBatch | null {
   const some = filters.find((filter) => filter !== null);
   if (!some) return null;
-  some.prefetchAcross?.(filters, digests);
   const located = some.locateAcross?.(filters, digests, now) ?? null;
   for (let step = 0; step < filters.length && !located?.isPrepared; step++) {
     const item = itemAtStep(call, step, filters.length);

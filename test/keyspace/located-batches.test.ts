@@ -15,13 +15,13 @@ const PLANS = [{}, { error: 0.05, capacity: 600 }, { onrepeat: 'extend' }, { sha
   planFilter('win', { window: WINDOW, ...options }),
 );
 
-function open(firstId: number) {
+function open(firstId: number, plans = PLANS) {
   const keyspace = new Keyspace(new MemoryBudget(), () => new Uint8Array(16));
   const records = new RecordWriter(0, () => undefined);
   keyspace.changes = records;
   keyspace.nextId = firstId;
-  for (const [key, plan] of PLANS.entries()) keyspace.create(String(key), plan, 0).filter;
-  return { keyspace, records, entries: PLANS.map((_plan, key) => keyspace.find(String(key), 0)) };
+  for (const [key, plan] of plans.entries()) keyspace.create(String(key), plan, 0).filter;
+  return { keyspace, records, entries: plans.map((_plan, key) => keyspace.find(String(key), 0)) };
 }
 
 function findKeys(keyspace, entries) {
@@ -34,7 +34,7 @@ function findKeys(keyspace, entries) {
 function addLocated({ keyspace, entries }, keys: number[], digests: Int32Array, now: number) {
   const chosen = keys.map((key) => entries[key]);
   const [first] = chosen;
-  const isOneKey = chosen.every((entry) => entry === first);
+  const isOneKey = first.filter.locate !== undefined && chosen.every((entry) => entry === first);
   const items = { count: keys.length, digests, answers: new Int32Array(keys.length) };
   const found = findKeys(keyspace, chosen);
   const located = isOneKey
@@ -94,6 +94,66 @@ it.each([126, 2 ** 14 - 2, 2 ** 31 - 2])('adds a located batch as it would each 
   expect(batched.records.takeBatch().equals(alone.records.takeBatch())).toBe(true);
   expect(batched.entries[0].filter.segmentCount).toBeGreaterThan(1);
   expect(Math.min(totals.plain / totals.items, (totals.seen / totals.items) * 10)).toBeGreaterThan(0.4);
+});
+
+describe('a batch across REPLAY filters', () => {
+  const plans = [
+    { ttl: 60_000 },
+    { ttl: 300, shards: 3 },
+    { ttl: 300, maxitems: 200 },
+    { ttl: 300, maxitems: 200, onfull: 'evict' },
+    { ttl: 300, onrepeat: 'extend' },
+  ].map((options) => planFilter('replay', options));
+
+  it('is added as each item alone would be, through growth, splits, expiry, claims and limits', () => {
+    const random = new Random(5);
+    const both = [open(1, plans), open(1, plans)];
+    const [batched, alone] = both;
+    const word = () => random.below(2 ** 32) | 0;
+    const recent = Array.from({ length: 200 }, () => [word(), word()]);
+    const totals = { plain: 0, answers: new Set() };
+    for (let round = 0, now = 0; round < 800; round++, now += round % 200 === 0 ? 400 : random.below(4)) {
+      const keys = Array.from({ length: 64 }, () => random.pick([0, random.below(plans.length)]));
+      const pairs = keys.map(() => {
+        const place = random.below(recent.length);
+        if (random.below(8) > 0) recent[place] = [word(), word()];
+        return recent[place];
+      });
+      const [key, [lo, hi], other] = [random.below(plans.length), pairs[0], random.below(100)];
+      for (const { keyspace, entries } of both) {
+        if (other < 20) keyspace.remove(entries[key], lo, hi, now);
+        else if (other < 24) keyspace.claim(entries[keys[0]], lo, hi, leaseFor({ lo: 1, hi: 1 }, now + 5), now);
+        else if (other < 60) for (const { filter } of entries) filter.sweep(now);
+      }
+      const { answers, plain } = addLocated(batched, keys, Int32Array.from(pairs.flat()), now);
+      expect(answers).toEqual(pairs.map((pair, item) => alone.keyspace.add(alone.entries[keys[item]], ...pair, now)));
+      totals.plain += plain;
+      for (const answer of answers) totals.answers.add(answer);
+    }
+    expect(stateOf(batched)).toEqual(stateOf(alone));
+    expect(batched.records.takeBatch().equals(alone.records.takeBatch())).toBe(true);
+    expect(batched.entries[0].filter.segmentCount).toBeGreaterThan(1);
+    expect(totals.answers).toEqual(new Set([FULL, 0, 1]));
+    expect(totals.plain).toBeGreaterThan(800 * 32);
+  });
+
+  it('leaves an item to the slow way if its filter has become a list since it was located', () => {
+    const { keyspace, entries } = open(1, plans);
+    const digests = Int32Array.of(1, 1);
+    keyspace.add(entries[0], 2, 2, 0);
+    const { filter } = entries[0];
+    const located = filter.locateAcross([filter], digests, 0);
+    keyspace.shrink();
+    expect(located.addWhilePlain(0, 1, new Int32Array(1))).toBe(0);
+  });
+
+  it('is not prepared while one of them has items to expire', () => {
+    const { keyspace, entries } = open(1, plans);
+    const filters = entries.slice(0, 2).map(({ filter }) => filter);
+    for (const entry of entries) keyspace.add(entry, 0, 0, 0);
+    const isPreparedAt = (now) => filters[0].locateAcross(filters, new Int32Array(4), now).isPrepared;
+    expect([isPreparedAt(299), isPreparedAt(300)]).toEqual([true, false]);
+  });
 });
 
 describe('a located batch for tables that have been prepared', () => {

@@ -15,6 +15,8 @@ export const SEEN = 0;
 export const NEW = 1;
 export const OUT_OF_MEMORY = -1;
 export const FULL = -2;
+/** What a family's quick way to add gives for an add that needs more than a glance. Nothing has changed. */
+export const NOT_PLAIN = -5;
 
 /** A filter with more segments than this makes them as they are needed. */
 const MAX_EAGER_SEGMENTS = 64;
@@ -151,10 +153,7 @@ export abstract class Filter<S extends Segment = Segment> {
   /** As `prefetch`, for a filter that can use the places of the items again. */
   locate?(digests: Int32Array, count: number, now: number): LocatedBatch;
 
-  /** As `prefetch`, where each digest has a filter of its own, or none. It passes over those of another class than this one's. */
-  prefetchAcross?(filters: Filters, digests: Int32Array): void;
-
-  /** As `prefetchAcross`, for a filter that has `locate`. */
+  /** As `locate`, where each digest has a filter of its own, or none. It passes over those of another class than this one's. */
   locateAcross?(filters: Filters, digests: Int32Array, now: number): LocatedBatch;
 
   /**

@@ -9,10 +9,10 @@ import type { Options } from '../../../protocol/families.js';
 import { formatDuration } from '../../../protocol/units.js';
 import { ClaimingFilter } from '../claims/claiming-filter.js';
 import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
-import { type Filters, FULL, NEW, type Origin, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filter.js';
+import { type Filters, FULL, NEW, NOT_PLAIN, type Origin, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filter.js';
 import { type ItemList, LIST_ITEMS } from '../core/item-list.js';
 import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
-import { keepRead, Prefetcher } from '../core/prefetch.js';
+import { keepRead, type LocatedBatch, Prefetcher } from '../core/prefetch.js';
 import { defaultShards, splitSize } from '../core/segments.js';
 import type { StateReader, StateWriter } from '../core/state.js';
 import { OldestSegment } from './oldest.js';
@@ -101,6 +101,27 @@ class ReplayFilter extends ClaimingFilter<ReplaySegment> {
   }
 
   add(lo: number, hi: number, now: number): number {
+    const answer = this.tryAdd(this.segments.at(lo, hi), lo, hi, now);
+    return answer === NOT_PLAIN ? this.addSlowly(lo, hi, now) : answer;
+  }
+
+  /** The usual add, with one search. It needs no memory, and it evicts, expires and extends nothing. */
+  private tryAdd(segment: ReplaySegment, lo: number, hi: number, now: number): number {
+    if (this.claims !== null || this.held >= this.maxItems || this.extendsOnRepeat) return NOT_PLAIN;
+    if (segment.count === 0 || !segment.hasRoom || this.isBehind(segment, now)) return NOT_PLAIN;
+    const slot = segment.search(lo, hi);
+    if (slot >= 0) {
+      this.duplicates++;
+      return SEEN;
+    }
+    this.inserted++;
+    this.held++;
+    this.takeOrder(now);
+    segment.append(lo, hi, now - this.createdAt, this.order, ~slot);
+    return NEW;
+  }
+
+  private addSlowly(lo: number, hi: number, now: number): number {
     if (this.check(lo, hi, now) === 1) return this.repeat(lo, hi, now);
     const full = this.isFull(now);
     if (full && !this.canEvict) return FULL;
@@ -152,19 +173,51 @@ class ReplayFilter extends ClaimingFilter<ReplaySegment> {
   }
 
   /** This is much like WIN's on purpose. If the two shared it, each call in it would have to test the segment's class. */
-  override prefetchAcross(filters: Filters, digests: Int32Array): void {
+  override locateAcross(filters: Filters, digests: Int32Array, now: number): LocatedBatch {
     const count = filters.length;
     const found = new Array<ReplaySegment | null>(count);
     let read = 0;
     for (let item = 0; item < count; item++) {
       const filter = filters[item];
+      if (filter instanceof ReplayFilter) read ^= filter.touch();
+    }
+    for (let item = 0; item < count; item++) {
+      const filter = filters[item];
       found[item] =
-        filter instanceof ReplayFilter ? filter.segments.at(digests[item * 2], digests[item * 2 + 1]) : null;
+        filter instanceof ReplayFilter ? filter.segments.at(digests[item << 1], digests[(item << 1) | 1]) : null;
     }
     for (let item = 0; item < count; item++) read ^= found[item]?.touch() ?? 0;
-    for (let item = 0; item < count; item++) found[item]?.noteForPrefetch(digests[item * 2], digests[item * 2 + 1]);
     keepRead(read);
+    let isPrepared = true;
+    for (let item = 0; item < count; item++) {
+      const segment = found[item];
+      segment?.noteForPrefetch(digests[item << 1], digests[(item << 1) | 1]);
+      if (segment === null ? filters[item] !== null : (filters[item] as ReplayFilter).isBehind(segment, now))
+        isPrepared = false;
+    }
     Prefetcher.readNoted();
+    const addWhilePlain = (first: number, end: number, answers: Int32Array): number => {
+      for (let item = first; item < end; item++) {
+        const segment = found[item];
+        if (segment === null) return item;
+        // A segment that has split since, or whose filter has become a list, is empty and so takes no plain add.
+        const answer = (filters[item] as ReplayFilter).tryAdd(
+          segment,
+          digests[item << 1],
+          digests[(item << 1) | 1],
+          now,
+        );
+        if (answer === NOT_PLAIN) return item;
+        answers[item] = answer;
+      }
+      return end;
+    };
+    return { isPrepared, addWhilePlain };
+  }
+
+  /** Reads the fields that an add needs, some of which V8 keeps in objects of their own. */
+  private touch(): number {
+    return (this.createdAt + this.lastAddAt + this.maxItems) ^ this.held ^ this.segments.size;
   }
 
   override remove(lo: number, hi: number, now: number): boolean {
@@ -218,10 +271,14 @@ class ReplayFilter extends ClaimingFilter<ReplaySegment> {
 
   /** Says whether there was anything to do. */
   protected catchUp(segment: ReplaySegment, now: number): boolean {
-    const cutoff = this.cutoffAt(now);
-    if (segment.oldestTime > cutoff && segment.count * 2 + 2 >= segment.capacity) return false;
-    this.expireUpTo(segment, cutoff);
+    if (!this.isBehind(segment, now)) return false;
+    this.expireUpTo(segment, this.cutoffAt(now));
     return true;
+  }
+
+  /** Whether it has items to expire, or room to give back. */
+  private isBehind(segment: ReplaySegment, now: number): boolean {
+    return segment.oldestTime <= this.cutoffAt(now) || segment.count * 2 + 2 < segment.capacity;
   }
 
   private cutoffAt(now: number): number {

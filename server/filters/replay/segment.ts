@@ -22,6 +22,20 @@ function hashOf(lo: number, hi: number): number {
   return (Math.imul(lo, GOLDEN) ^ hi) >>> 16;
 }
 
+function homeOf(index: Int32Array, hash: number): number {
+  return Math.imul(hash, index.length) >>> 16;
+}
+
+function nextSlot(index: Int32Array, slot: number): number {
+  return slot + 1 === index.length ? 0 : slot + 1;
+}
+
+function freeSlot(index: Int32Array, hash: number): number {
+  let slot = homeOf(index, hash);
+  while (index[slot] !== 0) slot = nextSlot(index, slot);
+  return slot;
+}
+
 /**
  * Digests in order of arrival (a ring), with a linear-probing index over them. An index word is 16 bits of hash
  * and the ring position plus one, so that a probe or a deletion seldom has to read the ring.
@@ -84,7 +98,7 @@ export class ReplaySegment extends Segment implements Holder {
     if (this.count === 0) return;
     this.prefetcher ??= Prefetcher.of(this.ring);
     this.prefetcher.note(
-      this.byteOffset + (this.capacity * ENTRY + this.homeOf(hashOf(lo, hi))) * 4,
+      this.byteOffset + (this.capacity * ENTRY + homeOf(this.index, hashOf(lo, hi))) * 4,
       this.byteOffset + this.wrap(this.head + this.used) * ENTRY * 4,
     );
   }
@@ -94,9 +108,18 @@ export class ReplaySegment extends Segment implements Holder {
     return this.oldestTime > 0 ? this.ring.length + this.index.length : this.used;
   }
 
-  /** Needs `hasRoom`. */
-  append(lo: number, hi: number, time: number, order: number): void {
-    this.push(lo, hi, time | 0, (((time / 2 ** 32) | 0) << 24) | order);
+  /** Needs `hasRoom`. `slot` is the free one at which a search for the digest ends. */
+  append(lo: number, hi: number, time: number, order: number, slot = freeSlot(this.index, hashOf(lo, hi))): void {
+    const { ring } = this;
+    const position = this.wrap(this.head + this.used);
+    const at = position << 2;
+    ring[at | TIME_HIGH_AND_ORDER] = ((time * 2 ** -32) << 24) | order;
+    ring[at | TIME_LOW] = time;
+    ring[at | 1] = hi;
+    ring[at] = lo;
+    this.index[slot] = (hashOf(lo, hi) << 16) | (position + 1);
+    this.count++;
+    if (this.used++ === 0) this.oldestTime = this.timeAt(position);
   }
 
   remove(lo: number, hi: number): boolean {
@@ -199,61 +222,58 @@ export class ReplaySegment extends Segment implements Holder {
     this.oldestTime = Number.POSITIVE_INFINITY;
   }
 
-  /** Copies the live entries of another ring; with `whole`, only those that fall in its `half`. */
-  private pushAll(ring: Int32Array, head: number, used: number, whole: Place | null, half: number): void {
-    for (let n = 0, at = head * ENTRY; n < used; n++, at = at + ENTRY === ring.length ? 0 : at + ENTRY) {
-      if ((ring[at + TIME_HIGH_AND_ORDER] & DELETED) === DELETED) continue;
-      if (whole && halfFor(whole, ring[at + 1]) !== half) continue;
-      this.push(ring[at], ring[at + 1], ring[at + TIME_LOW], ring[at + TIME_HIGH_AND_ORDER]);
-    }
-  }
-
-  private push(lo: number, hi: number, timeLow: number, timeHighAndOrder: number): void {
+  /** Copies the live entries of another ring; with `whole`, only those that fall in its `half`. Its own must start at 0. */
+  private pushAll(from: Int32Array, head: number, used: number, whole: Place | null, half: number): void {
     const { ring, index } = this;
-    const position = this.wrap(this.head + this.used);
-    ring[position * ENTRY] = lo;
-    ring[position * ENTRY + 1] = hi;
-    ring[position * ENTRY + TIME_LOW] = timeLow;
-    ring[position * ENTRY + TIME_HIGH_AND_ORDER] = timeHighAndOrder;
-    const hash = hashOf(lo, hi);
-    let slot = this.homeOf(hash);
-    while (index[slot] !== 0) slot = this.nextSlot(slot);
-    index[slot] = (hash << 16) | (position + 1);
-    this.count++;
-    if (this.used++ === 0) this.oldestTime = this.timeAt(position);
+    const mask = whole === null ? 0 : 1 << (31 - whole.depth);
+    const wanted = mask & -half;
+    let position = this.used;
+    for (let left = used, at = head * ENTRY; left > 0; left--, at = at + ENTRY === from.length ? 0 : at + ENTRY) {
+      const timeHighAndOrder = from[at | TIME_HIGH_AND_ORDER];
+      const hi = from[at | 1];
+      if ((timeHighAndOrder & DELETED) === DELETED || (hi & mask) !== wanted) continue;
+      const lo = from[at];
+      const to = position << 2;
+      ring[to | TIME_HIGH_AND_ORDER] = timeHighAndOrder;
+      ring[to | TIME_LOW] = from[at | TIME_LOW];
+      ring[to | 1] = hi;
+      ring[to] = lo;
+      position = (position + 1) | 0;
+      const hash = hashOf(lo, hi);
+      index[freeSlot(index, hash)] = (hash << 16) | position;
+    }
+    this.count = this.used = position;
+    if (position > 0) this.oldestTime = this.timeAt(0);
   }
 
   private find(lo: number, hi: number): number {
-    if (this.count === 0) return -1;
+    return this.count === 0 ? -1 : this.search(lo, hi);
+  }
+
+  /** Gives the digest's slot, or else the complement of the free slot that it would take. The capacity must not be zero. */
+  search(lo: number, hi: number): number {
     const { ring, index } = this;
     const hash = hashOf(lo, hi);
-    for (let slot = this.homeOf(hash); index[slot] !== 0; slot = this.nextSlot(slot)) {
-      if (index[slot] >>> 16 !== hash) continue;
-      const at = ((index[slot] & 0xffff) - 1) * ENTRY;
+    for (let slot = homeOf(index, hash); ; slot = nextSlot(index, slot)) {
+      const word = index[slot];
+      if (word === 0) return ~slot;
+      if (word >>> 16 !== hash) continue;
+      const at = ((word & 0xffff) - 1) * ENTRY;
       if (ring[at] === lo && ring[at + 1] === hi) return slot;
     }
-    return -1;
   }
 
   /** Empties a slot, and moves back each later word that could no longer be reached. */
   private unindex(emptied: number): void {
     const { index } = this;
     let hole = emptied;
-    for (let slot = this.nextSlot(hole); index[slot] !== 0; slot = this.nextSlot(slot)) {
-      const home = this.homeOf(index[slot] >>> 16);
+    for (let slot = nextSlot(index, hole); index[slot] !== 0; slot = nextSlot(index, slot)) {
+      const home = homeOf(index, index[slot] >>> 16);
       if (hole < slot ? home > hole && home <= slot : home > hole || home <= slot) continue;
       index[hole] = index[slot];
       hole = slot;
     }
     index[hole] = 0;
-  }
-
-  private homeOf(hash: number): number {
-    return Math.imul(hash, this.index.length) >>> 16;
-  }
-
-  private nextSlot(slot: number): number {
-    return slot + 1 === this.index.length ? 0 : slot + 1;
   }
 
   private wrap(position: number): number {

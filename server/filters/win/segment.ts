@@ -1,3 +1,4 @@
+import { NOT_PLAIN } from '../core/filter.js';
 import { type ItemList, LIST_ITEMS, type ListItem } from '../core/item-list.js';
 import { type MemoryAccount, SEGMENT_OVERHEAD } from '../core/memory.js';
 import { halfOf, type Place, Segment, splitSize, startOf } from '../core/segments.js';
@@ -15,7 +16,7 @@ import {
   TICKS_PER_WINDOW,
 } from './sizing.js';
 import { LONE_ITEM } from './spots.js';
-import { MAX_PRECISION, NOT_PLAIN, STAMPS, Table, tableBytes } from './table.js';
+import { MAX_PRECISION, STAMPS, Table, tableBytes } from './table.js';
 
 export interface WinSettings {
   readonly window: number;

@@ -1,6 +1,6 @@
 import { assert } from '../../../protocol/errors.js';
 import { GOLDEN, lowestBit, mix } from '../core/bits.js';
-import { NEW, SEEN } from '../core/filter.js';
+import { NEW, NOT_PLAIN, SEEN } from '../core/filter.js';
 import { ARRAY_OVERHEAD } from '../core/memory.js';
 import { fillFrom, type Holder, makeResident, NO_VIEW, type Slabs } from '../core/slabs.js';
 import type { StateReader, StateWriter } from '../core/state.js';
@@ -28,9 +28,6 @@ import { firstBuckets, noteForKernel, restHighs, restLows, secondBuckets, tags }
 export const STAMPS = 15;
 /** Keys are held in doubles. */
 export const MAX_PRECISION = 52;
-
-/** What `tryAdd` gives for an add that needs more than a glance. Nothing has changed. */
-export const NOT_PLAIN = -1;
 
 const MAX_KICKS = 500;
 const MAX_BUCKETS = 2 ** 22;

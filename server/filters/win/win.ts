@@ -9,7 +9,7 @@ import type { Options } from '../../../protocol/families.js';
 import { formatDuration, formatOdds } from '../../../protocol/units.js';
 import { ClaimingFilter } from '../claims/claiming-filter.js';
 import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
-import { type Filters, FULL, NEW, type Origin, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filter.js';
+import { type Filters, FULL, NEW, NOT_PLAIN, type Origin, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filter.js';
 import type { ItemList } from '../core/item-list.js';
 import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
 import { keepRead, type LocatedBatch } from '../core/prefetch.js';
@@ -18,7 +18,7 @@ import { type Slabs, UNPOOLED } from '../core/slabs.js';
 import { KEY_MASK, keyHigh, keyLow, WinSegment, type WinSettings } from './segment.js';
 import { fullPrecision, leanShape, type Shape, SPLIT_ITEMS, TICKS_PER_WINDOW } from './sizing.js';
 import { locateNoted } from './spots.js';
-import { MAX_PRECISION, NOT_PLAIN, STAMPS, secondOf, Table, tableBytes } from './table.js';
+import { MAX_PRECISION, STAMPS, secondOf, Table, tableBytes } from './table.js';
 
 export const win: Algorithm = { plan: planWin, propose };
 
