@@ -6,10 +6,10 @@ import { SECRET_BYTES } from '../filters/core/hasher.js';
 import { type ItemList, LIST_ITEMS, type ListRules } from '../filters/core/item-list.js';
 import { ARRAY_OVERHEAD, FILTER_OVERHEAD, type MemoryBudget, SEGMENT_OVERHEAD } from '../filters/core/memory.js';
 import { keepRead, PREFETCH_BATCH } from '../filters/core/prefetch.js';
-import { SipHash, viewOf } from '../filters/core/siphash.js';
+import { SipHash } from '../filters/core/siphash.js';
 import { reserveWords } from '../filters/kernel/kernel.js';
 import { Entry, type EntryOwner, INDEX_BYTES, type Items, OBJECT_KEY_BYTES } from './entry.js';
-import { headBytes } from './head-layout.js';
+import { headBytes, KEY } from './head-layout.js';
 import { Heads, MAX_COUNTER, NO_ROOM, OTHER_KEY, roomFor } from './heads.js';
 import { ExpiryQueue, IdIndex, NameIndex, NO_SLOT } from './indexes.js';
 import { batchSlots, KeyBatch } from './key-batch.js';
@@ -225,8 +225,7 @@ export class KeyTable implements EntryOwner {
   }
 
   delete({ slot, id }: Entry): void {
-    const key = this.heads.keyOf(slot);
-    this.names.delete(this.hashOf(viewOf(key), 0, key.length), slot);
+    this.names.delete(this.hashIn(slot), slot);
     this.ids.delete(id);
     this.expiries.set(slot, Number.POSITIVE_INFINITY);
     this.letGo(this.entryIn(slot) as Entry);
@@ -236,11 +235,9 @@ export class KeyTable implements EntryOwner {
 
   /** The new name must be missing. */
   rename(slot: number, key: Uint8Array): void {
-    const { heads } = this;
-    const old = heads.keyOf(slot);
-    this.names.delete(this.hashOf(viewOf(old), 0, old.length), slot);
-    heads.setKey(slot, key);
-    this.names.add(this.hashOf(viewOf(key), 0, key.length), slot);
+    this.names.delete(this.hashIn(slot), slot);
+    this.heads.setKey(slot, key);
+    this.names.add(this.hashIn(slot), slot);
     this.charge();
   }
 
@@ -283,9 +280,16 @@ export class KeyTable implements EntryOwner {
     return this.nameHasher.lo;
   }
 
+  /** The hash of the name in a head. */
+  private hashIn(slot: number): number {
+    const { heads } = this;
+    const start = heads.offsetOf(slot) + KEY;
+    return this.hashOf(heads.pageOf(slot), start, start + heads.keyLengthOf(slot));
+  }
+
   private addHead(id: number, key: Uint8Array, secret: Uint8Array, room: number): number {
     const slot = this.heads.createHead(id, key, secret, room);
-    this.names.add(this.hashOf(viewOf(key), 0, key.length), slot);
+    this.names.add(this.hashIn(slot), slot);
     this.ids.add(id, slot);
     return slot;
   }

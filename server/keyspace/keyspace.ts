@@ -25,12 +25,15 @@ const DROPS_BETWEEN_CLOCK_CHECKS = 16;
 const EMPTY_LIST: ItemList = { inserted: 0, duplicates: 0, expiredClaims: 0, tick: 0, items: [] };
 
 /** Secret keys are drawn many at a time, since each call to the generator costs more than the rest of a new key. */
-const secrets = { bytes: new Uint8Array(256 * SECRET_BYTES), left: 0 };
+const secretBytes = new Uint8Array(256 * SECRET_BYTES);
+const secrets = Array.from({ length: 256 }, (_secret, n) =>
+  secretBytes.subarray(n * SECRET_BYTES, (n + 1) * SECRET_BYTES),
+);
+let secretsLeft = 0;
 
 function randomSecret(): Uint8Array {
-  if (secrets.left === 0) secrets.left = randomFillSync(secrets.bytes).length;
-  secrets.left -= SECRET_BYTES;
-  return secrets.bytes.subarray(secrets.left, secrets.left + SECRET_BYTES);
+  if (secretsLeft === 0) secretsLeft = randomFillSync(secretBytes).length / SECRET_BYTES;
+  return secrets[--secretsLeft];
 }
 
 /** Named filters, and the markers that SET NX makes. Every change goes through here, and so reaches `changes`. */

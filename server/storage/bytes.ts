@@ -4,6 +4,8 @@ import type { State } from '../filters/core/state.js';
 
 const INITIAL_BYTES = 256;
 const MIN_FILLED_BYTES = 256;
+/** Up to this many bytes, a loop is quicker than a call into the runtime. */
+const MAX_LOOPED_BYTES = 24;
 export const MAX_VARINT_BYTES = 8;
 /** No state has nearly this many numbers or arrays. */
 const MAX_LIST_LENGTH = 4096;
@@ -18,7 +20,7 @@ export function putVarint(view: DataView, start: number, value: number): number 
   }
   let at = start;
   let rest = value;
-  for (; rest > 0x7fffffff; rest = Math.floor(rest / 128)) view.setUint8(at++, 128 | (rest % 128));
+  for (; rest > 0x7fffffff; rest = Math.floor(rest / 128)) view.setUint8(at++, 128 | (rest & 127));
   // Most numbers are small, and integer arithmetic is much quicker.
   let small = rest | 0;
   for (; small >= 128; small >>>= 7) view.setUint8(at++, 128 | (small & 127));
@@ -66,9 +68,12 @@ export class ByteWriter {
 
   raw(bytes: Uint8Array): void {
     const at = this.take(bytes.length);
+    const { bytes: target } = this;
+    const { length } = bytes;
+    if (length <= MAX_LOOPED_BYTES) for (let byte = 0; byte < length; byte++) target[at + byte] = bytes[byte];
     // From shared memory, as a filter's is, `set` would copy a byte at a time.
-    if (bytes.length >= MIN_FILLED_BYTES) this.bytes.fill(bytes, at, at + bytes.length);
-    else this.bytes.set(bytes, at);
+    else if (length >= MIN_FILLED_BYTES) target.fill(bytes, at, at + length);
+    else target.set(bytes, at);
   }
 
   blob(bytes: Uint8Array): void {
