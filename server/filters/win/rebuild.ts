@@ -5,6 +5,9 @@ import { MAX_PRECISION, STAMPS, Table } from './table.js';
 
 /** The last try has four times the room of the first. */
 const MAX_TRIES = 13;
+const TO_TOP_BYTE = 2 ** (8 - MAX_PRECISION);
+
+const nextPlaces = new Int32Array(257);
 
 // Shared by every rebuild. The large arrays only grow, and a segment's size bounds them.
 let keys: Float64Array = kernelKeys;
@@ -69,19 +72,32 @@ export function resized(table: Table, buckets: number, precision: number): Table
  */
 export function sortedWith(table: Table, key: number, stamp: number, buckets: number): Table {
   const count = unpackWith(table, key, stamp);
-  // Entries come out by bucket, which is nearly that order, so an insertion sort has little to do.
-  for (let next = 1; next < count; next++) {
-    const nextKey = keys[next];
-    const nextStamp = stamps[next];
-    let at = next;
-    for (; at > 0 && keys[at - 1] > nextKey; at--) {
+  sortBehind(count);
+  const sorted = pack(count, count * 2, buckets, MAX_PRECISION, table.slabs);
+  table.free();
+  return sorted;
+}
+
+/**
+ * Copies the first `count` entries to the places that follow them, in order of key. Each goes to the part for its top byte, and
+ * is put in order there. Keys are random, so few share a part.
+ */
+function sortBehind(count: number): void {
+  nextPlaces.fill(0);
+  nextPlaces[0] = count;
+  for (let entry = 0; entry < count; entry++) nextPlaces[((keys[entry] * TO_TOP_BYTE) | 0) + 1]++;
+  for (let byte = 1; byte < 256; byte++) nextPlaces[byte] += nextPlaces[byte - 1];
+  keys.fill(0, count, count * 2);
+  for (let entry = 0; entry < count; entry++) {
+    const key = keys[entry];
+    let at = nextPlaces[(key * TO_TOP_BYTE) | 0]++;
+    for (; at > count && keys[at - 1] > key; at--) {
       keys[at] = keys[at - 1];
       stamps[at] = stamps[at - 1];
     }
-    keys[at] = nextKey;
-    stamps[at] = nextStamp;
+    keys[at] = key;
+    stamps[at] = stamps[entry];
   }
-  return repack(table, count, buckets, MAX_PRECISION);
 }
 
 /** The key of a digest in a table of full precision, in a segment that has never split. */

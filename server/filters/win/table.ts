@@ -42,6 +42,16 @@ const KEY_RANGES = Float64Array.from(NARROWING, (_range, bits) => 2 ** bits);
  */
 const spot = { table: 0, key: 0.5, home: 0, first: 0, second: 0, tag: 0, restLow: 0, restHigh: 0 };
 
+function takeSpotOf(item: number): void {
+  // The spot has no key now, so `insert` may not use it.
+  spot.table = 0;
+  spot.first = firstBuckets[item];
+  spot.second = secondBuckets[item];
+  spot.tag = tags[item];
+  spot.restLow = restLows[item];
+  spot.restHigh = restHighs[item];
+}
+
 /** The bits in a slot's rest: its remainder less the tag, plus the flag, in whole nibbles. */
 export function restBitsFor(buckets: number, precision: number): number {
   const remainderBits = precision - (31 - Math.clz32(buckets));
@@ -197,7 +207,7 @@ export class Table implements Buckets, Holder {
     const freeAtHome = zeroNibbles(view.getInt32(first, true));
     const freeAway = zeroNibbles(view.getInt32(second, true));
     if (hasTag(view, first, second, pattern) && this.holdsLocated(item)) return SEEN;
-    if ((freeAtHome | freeAway) === 0) return NOT_PLAIN;
+    if ((freeAtHome | freeAway) === 0) return this.tryDisplacing(item);
     this.freshCount = (this.freshCount + 1) | 0;
     this.count = (this.count + 1) | 0;
     const away = (countFlags(freeAtHome) - countFlags(freeAway)) >> 31;
@@ -355,14 +365,20 @@ export class Table implements Buckets, Holder {
   }
 
   private holdsLocated(item: number): boolean {
-    // The spot has no key now, so nothing may be inserted from it.
-    spot.table = 0;
-    spot.first = firstBuckets[item];
-    spot.second = secondBuckets[item];
-    spot.tag = tags[item];
-    spot.restLow = restLows[item];
-    spot.restHigh = restHighs[item];
+    takeSpotOf(item);
     return this.holds();
+  }
+
+  /** Does `tryAdd` for a key whose buckets are full, if to move one entry makes room. A longer walk could fail. */
+  private tryDisplacing(item: number): number {
+    const home = ((firstBuckets[item] - this.base) / this.stride) | 0;
+    if (this.bestToMove(home, -1) < 0) return NOT_PLAIN;
+    takeSpotOf(item);
+    spot.home = home;
+    this.freshCount++;
+    this.count++;
+    this.kick(this.freshStamp);
+    return NEW;
   }
 
   private offsetOf(bucket: number): number {
