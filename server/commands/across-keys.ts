@@ -5,7 +5,6 @@ import { type LocatedBatch, PREFETCH_BATCH } from '../filters/core/prefetch.js';
 import { reserveWords } from '../filters/kernel/kernel.js';
 import { type Entry, UNANSWERED } from '../keyspace/entry.js';
 import type { KeyBatch } from '../keyspace/key-batch.js';
-import type { Keyspace } from '../keyspace/keyspace.js';
 import { type AnswerWriter, WRONG_LENGTH, writeInteger, writeRefusal } from './batch.js';
 import type { ItemCall } from './context.js';
 import { type Creation, confirms, isOfFamily, lookUp, lookUpOrCreate } from './filter-lookup.js';
@@ -20,8 +19,8 @@ export interface KeyedOperation {
   /** Whether they add their items. Otherwise they check them. */
   readonly adds: boolean;
   readonly write: AnswerWriter;
-  /** Whether the filter is sure to take the command as it is, with an item of any length. */
-  accepts(entry: Entry): Acceptance;
+  /** Whether the item's filter, which must exist, is sure to take the command as it is, with an item of any length. */
+  accepts(keys: KeyBatch, item: number): Acceptance;
   /**
    * Answers a command whose key is missing or was not accepted, or throws before writing anything. Its item is argument
    * `index`, and its key lies from `start` to `end`. An earlier command of the batch may have created the key.
@@ -40,7 +39,7 @@ export function answerAcrossKeys(call: ItemCall, first: number, operation: Keyed
   const count = request.repeats + 1;
   const keys = keyspace.findMany(request.view, request.keys, count, now);
   if (call.session.user?.hasAllKeys === false) forgetForbiddenKeys(call, call.session.user, keys);
-  forgetUnaccepted(keyspace, operation, keys);
+  forgetUnaccepted(operation, keys);
   hashUnderSecrets(request.view, request.offsets, first, count, digests);
   const located = keys.hasObjects ? prepareObjects(call, keys.filters, now) : null;
   const items = { count, digests, answers };
@@ -76,7 +75,9 @@ export class FamilyOperation implements KeyedOperation {
     this.adds = creation !== null;
   }
 
-  accepts({ plan, object: filter }: Entry): Acceptance {
+  accepts(keys: KeyBatch, item: number): Acceptance {
+    const plan = keys.plans[item] as Plan;
+    const filter = keys.filters[item];
     const { call, creation } = this;
     if (!isOfFamily(plan, call.family) || (filter !== null && filter.itemLength >= 0)) return 'no';
     return creation === null || confirms(creation, plan) ? 'its plan' : 'no';
@@ -111,14 +112,14 @@ function forgetForbiddenKeys({ request }: ItemCall, user: User, keys: KeyBatch):
   }
 }
 
-function forgetUnaccepted(keyspace: Keyspace, operation: KeyedOperation, keys: KeyBatch): void {
+function forgetUnaccepted(operation: KeyedOperation, keys: KeyBatch): void {
   const { count, plans } = keys;
   // Filters with the same options share their plan.
   let acceptedPlan: Plan | null = null;
   for (let item = 0; item < count; item++) {
     const plan = plans[item];
     if (plan === acceptedPlan || plan === null) continue;
-    const acceptance = operation.accepts(keyspace.entryOf(keys, item) as Entry);
+    const acceptance = operation.accepts(keys, item);
     if (acceptance === 'its plan') acceptedPlan = plan;
     else if (acceptance === 'no') keys.forget(item);
   }

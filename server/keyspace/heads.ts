@@ -111,26 +111,12 @@ export class Heads extends Blocks {
    * OTHER_KEY if the guess is wrong.
    */
   readIfKey(slot: number, view: DataView, start: number, end: number, item: number): number {
-    if (!this.has(slot)) return OTHER_KEY;
     const page = this.pageOf(slot);
     const at = this.offsetOf(slot);
     if (!hasKey(page, at, view, start, end)) return OTHER_KEY;
     batchIds[item] = page.getFloat64(at + ID, true);
     setSecret(item, page, at + SECRET);
     return page.getInt32(at + HOLDER, true);
-  }
-
-  /** Fetches the heads in these slots, as far as the start of their names. A slot may be one that is not in use. */
-  prefetchHeads(slots: Int32Array, count: number): void {
-    let read = 0;
-    for (let key = 0; key < count; key++) {
-      const slot = slots[key];
-      if (!this.has(slot)) continue;
-      const page = this.pageOf(slot);
-      const at = this.offsetOf(slot);
-      read ^= page.getUint8(at) ^ page.getUint8((at + KEY) | 0);
-    }
-    keepRead(read);
   }
 
   /** Fetches the heads in these slots, and then the items of those that are lists. A negative slot is passed over. */

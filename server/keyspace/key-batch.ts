@@ -1,9 +1,11 @@
 import type { Filter, Plan } from '../filters/core/filter.js';
 import { PREFETCH_BATCH } from '../filters/core/prefetch.js';
+import { KERNEL_VIEW, reserve, reserveWords } from '../filters/kernel/kernel.js';
 
-/** By item of the last batch whose keys were found: the slot and the id of its key. */
-export const batchSlots = new Int32Array(PREFETCH_BATCH);
-export const batchIds = new Float64Array(PREFETCH_BATCH);
+/** By item of the last batch whose keys were found: the slot, the holder and the id of its key. */
+export const batchSlots = reserveWords(PREFETCH_BATCH);
+export const batchHolders = reserveWords(PREFETCH_BATCH);
+export const batchIds = new Float64Array(KERNEL_VIEW.buffer, reserve(PREFETCH_BATCH * 8), PREFETCH_BATCH);
 
 /**
  * The keys of a batch in which each item has its own. It holds no entries, since to reach or make one is much of the work of an

@@ -12,8 +12,8 @@ import { Entry, type EntryOwner, INDEX_BYTES, type Items, OBJECT_KEY_BYTES } fro
 import { headBytes, KEY } from './head-layout.js';
 import { Heads, MAX_COUNTER, NO_ROOM, OTHER_KEY, roomFor } from './heads.js';
 import { ExpiryQueue, IdIndex, NameIndex, NO_SLOT } from './indexes.js';
-import { batchSlots, KeyBatch } from './key-batch.js';
-import { guessByHints, MAX_HINTED_KEYS, setHint } from './slot-hints.js';
+import { batchHolders, batchSlots, KeyBatch } from './key-batch.js';
+import { NameCache } from './name-cache.js';
 
 /** Plans are not charged for, so with more different ones than this, a filter is an object. */
 const MAX_LIST_PLANS = 4096;
@@ -58,6 +58,7 @@ export class KeyTable implements EntryOwner {
   private readonly names: NameIndex;
   /** It is keyed, so that no client can choose names that collide. */
   private readonly nameHasher = new SipHash(randomBytes(SECRET_BYTES));
+  private readonly cache = new NameCache();
   private readonly objects = new Numbering<Entry>();
   /** By the number of an entry: its object, which a batch thus reaches in one step. */
   private readonly filters: (Filter | null)[] = [];
@@ -87,23 +88,20 @@ export class KeyTable implements EntryOwner {
 
   /** Finds several keys, each given in `bounds` by its start and its end, and sets each item's secret key. */
   findMany(view: DataView, bounds: Int32Array, count: number): KeyBatch {
-    const { heads, filters, plans } = this;
+    const { filters, plans } = this;
     const keys = new KeyBatch(count);
-    if (this.ids.size > MAX_HINTED_KEYS) {
-      this.guessByIndex(view, bounds, count);
-    } else {
-      guessByHints(view, bounds, count);
-      heads.prefetchHeads(batchSlots, count);
-    }
+    const isCached = this.cache.serves(view, this.ids.size);
+    if (isCached) this.findByCache(view, bounds, count);
+    else this.findByIndex(view, bounds, count);
+    let hasLists = false;
     for (let item = 0; item < count; item++) {
-      const start = bounds[item << 1];
-      const end = bounds[(item << 1) | 1];
-      const guess = batchSlots[item];
-      let holder = guess === NO_SLOT ? OTHER_KEY : heads.readIfKey(guess, view, start, end, item);
-      if (holder === OTHER_KEY && guess !== NO_SLOT) holder = this.findAfterWrongGuess(view, start, end, item);
+      const holder = batchHolders[item];
+      const isList = holder >= 0 && holder !== OTHER_KEY;
       keys.filters[item] = holder < 0 ? filters[~holder] : null;
-      keys.plans[item] = holder < 0 || holder === OTHER_KEY ? null : plans.values[holder];
+      keys.plans[item] = isList ? plans.values[holder] : null;
+      hasLists ||= isList;
     }
+    if (isCached && hasLists) this.heads.prefetch(batchSlots, count);
     // This loop is so short that the processor can wait for the objects of several keys at once.
     for (let item = 0; item < count; item++) {
       const filter = keys.filters[item];
@@ -236,6 +234,7 @@ export class KeyTable implements EntryOwner {
   /** The new name must be missing. */
   rename(slot: number, key: Uint8Array): void {
     this.names.delete(this.hashIn(slot), slot);
+    this.cache.forget(slot);
     this.heads.setKey(slot, key);
     this.names.add(this.hashIn(slot), slot);
     this.charge();
@@ -256,23 +255,39 @@ export class KeyTable implements EntryOwner {
     return entry !== undefined;
   }
 
-  private findAfterWrongGuess(view: DataView, start: number, end: number, item: number): number {
-    const slot = this.names.find(this.hashOf(view, start, end), view, start, end);
-    if (slot === NO_SLOT) return OTHER_KEY;
-    batchSlots[item] = slot;
-    setHint(view, start, end, slot);
-    return this.heads.readIfKey(slot, view, start, end, item);
+  private findByCache(view: DataView, bounds: Int32Array, count: number): void {
+    if (this.cache.find(bounds, count)) return;
+    for (let item = 0; item < count; item++) {
+      if (batchSlots[item] !== NO_SLOT) continue;
+      batchHolders[item] = this.findAlone(view, bounds[item << 1], bounds[(item << 1) | 1], item);
+      if (batchHolders[item] !== OTHER_KEY) this.cache.keep(item);
+    }
   }
 
   /** Each step is taken for all the keys, so that their cache misses overlap. */
-  private guessByIndex(view: DataView, bounds: Int32Array, count: number): void {
-    const { names } = this;
+  private findByIndex(view: DataView, bounds: Int32Array, count: number): void {
+    const { names, heads } = this;
     let read = 0;
     hashBatch(this.nameHasher, view, bounds, 0, count, nameDigests, 0);
-    for (let key = 0; key < count; key++) read ^= names.touch(nameDigests[key << 1]);
-    for (let key = 0; key < count; key++) batchSlots[key] = names.guess(nameDigests[key << 1]);
+    for (let item = 0; item < count; item++) read ^= names.touch(nameDigests[item << 1]);
+    for (let item = 0; item < count; item++) batchSlots[item] = names.guess(nameDigests[item << 1]);
     keepRead(read);
-    this.heads.prefetch(batchSlots, count);
+    heads.prefetch(batchSlots, count);
+    for (let item = 0; item < count; item++) {
+      const start = bounds[item << 1];
+      const end = bounds[(item << 1) | 1];
+      const guess = batchSlots[item];
+      const holder = guess === NO_SLOT ? OTHER_KEY : heads.readIfKey(guess, view, start, end, item);
+      batchHolders[item] = holder === OTHER_KEY && guess !== NO_SLOT ? this.findAlone(view, start, end, item) : holder;
+    }
+  }
+
+  /** Gives the holder of a batch's `item`, or OTHER_KEY if its key is missing. */
+  private findAlone(view: DataView, start: number, end: number, item: number): number {
+    const slot = this.names.find(this.hashOf(view, start, end), view, start, end);
+    if (slot === NO_SLOT) return OTHER_KEY;
+    batchSlots[item] = slot;
+    return this.heads.readIfKey(slot, view, start, end, item);
   }
 
   private hashOf(view: DataView, start: number, end: number): number {
@@ -318,6 +333,7 @@ export class KeyTable implements EntryOwner {
   /** Lets go of the key's holder. `entry` is the one that an object keeps, if there is an object. */
   private letGo(entry: Entry): void {
     const holder = this.heads.holderOf(entry.slot);
+    this.cache.forget(entry.slot);
     if (holder < 0) {
       this.closeObject(entry, ~holder);
       this.objects.remove(~holder);

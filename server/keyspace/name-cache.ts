@@ -1,39 +1,40 @@
-/**
- * A cache in front of the index of names, under a hash that is quick and has no secret. A hint is only a guess, which
- * must be checked against the key's head. So it never has to be withdrawn, and names that collide just use the index.
- */
-import { GOLDEN } from '../filters/core/bits.js';
-import { batchSlots } from './key-batch.js';
+/** A cache in front of the index of names, in the kernel. It spares a batch the keyed hash of each name, and the visit to its head. */
+import { BOUNDS, copyBounds, SECRETS } from '../filters/core/batch-hashing.js';
+import { KERNEL_VIEW, kernel, reserve } from '../filters/kernel/kernel.js';
+import { batchHolders, batchIds, batchSlots } from './key-batch.js';
 
-const HINT_BITS = 15;
+/** It has this many rows, and a key's slot decides which it takes. */
+const MAX_CACHED_KEYS = 4096;
 
-/** With more keys than this, too many hints would be wrong. */
-export const MAX_HINTED_KEYS = 2 ** (HINT_BITS - 3);
+const CACHE = reserve(kernel?.nameCacheBytes() ?? 0);
+const IDS = batchIds.byteOffset;
+const SLOTS = batchSlots.byteOffset;
+const HOLDERS = batchHolders.byteOffset;
 
-/** By `hintFor`: the slot that such a name last had, in any keyspace. */
-const slotHints = new Int32Array(2 ** HINT_BITS);
+let owners = 0;
 
-/** Puts a guess in `batchSlots` for each key. With so few heads to fetch, a keyed hash would be most of the work. */
-export function guessByHints(view: DataView, bounds: Int32Array, count: number): void {
-  for (let key = 0; key < count; key++) batchSlots[key] = hintFor(view, bounds[key << 1], bounds[(key << 1) | 1]);
-  for (let key = 0; key < count; key++) batchSlots[key] = slotHints[batchSlots[key]];
-}
+/** One key table's share of the cache, which all the keyspaces of a process use. */
+export class NameCache {
+  private readonly owner = ++owners;
 
-export function setHint(view: DataView, start: number, end: number, slot: number): void {
-  slotHints[hintFor(view, start, end)] = slot;
-}
-
-function hintFor(view: DataView, start: number, end: number): number {
-  let hash = (end - start) | 0;
-  if (hash < 4) {
-    for (let at = start; at < end; at++) hash = (hash << 8) | view.getUint8(at);
-    return stir(hash) >>> (32 - HINT_BITS);
+  /** Whether `find` may be used for names that lie in `view`, in a table of so many keys. */
+  serves(view: DataView, keys: number): boolean {
+    return kernel !== null && view === KERNEL_VIEW && keys <= MAX_CACHED_KEYS && this.owner < 2 ** 31;
   }
-  const last = (end - 4) | 0;
-  for (let at = start; at < last; at = (at + 4) | 0) hash = stir(hash ^ view.getInt32(at, true));
-  return stir(stir(hash) ^ view.getInt32(last, true)) >>> (32 - HINT_BITS);
-}
 
-function stir(value: number): number {
-  return Math.imul(value ^ (value >>> 15), GOLDEN);
+  /** Gives each item its slot, id, holder and secret key, or else NO_SLOT. Says whether it found them all. */
+  find(bounds: Int32Array, count: number): boolean {
+    copyBounds(bounds, 0, count);
+    return kernel?.findNames(CACHE, this.owner, SECRETS, IDS, SLOTS, HOLDERS, BOUNDS, count) === 0;
+  }
+
+  /** Takes in an item that the last `find` missed, and that has since been given all four. */
+  keep(item: number): void {
+    kernel?.keepName(CACHE, this.owner, SECRETS, IDS, SLOTS, HOLDERS, BOUNDS, item);
+  }
+
+  /** It must be called whenever a key is deleted, or gets another name or holder. */
+  forget(slot: number): void {
+    kernel?.forgetName(CACHE, slot);
+  }
 }

@@ -50,7 +50,7 @@ function addTogether(keyspace, names, bounds, now) {
   return { answers, inRuns };
 }
 
-// With few keys they are found by hints, and with many by the index.
+// With few keys they are found by the cache, and with many by the index.
 it.each([40, 5000])('adds a batch across %i keys as it would each item alone, while lists become objects', (keys) => {
   const random = new Random(keys);
   const both = [open(keys), open(keys)];

@@ -121,34 +121,3 @@ it('finds each key of a batch, and no missing one, though some names have the sa
   }
   expect(wrong).toEqual([]);
 });
-
-it('finds each key of a batch among few, though hints are shared, stale or of another keyspace', () => {
-  const random = new Random(4);
-  const plan = planFilter('win', {});
-  const keyspaces = [new Keyspace(new MemoryBudget()), new Keyspace(new MemoryBudget())];
-  // The names differ in one byte at any place, and among so many, some share their hint.
-  const names = Array.from({ length: 2000 }, () => {
-    const name = Buffer.alloc(random.below(14), 'k');
-    name[random.below(14)] = random.below(256);
-    return name.toString('latin1');
-  });
-  const bytes = Buffer.alloc(64 * 13);
-  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
-  let found = 0;
-  for (let round = 0; round < 400; round++) {
-    const keyspace = random.pick(keyspaces);
-    const keys = Array.from({ length: 64 }, () => random.pick(names));
-    for (const key of keys.slice(0, 16)) {
-      const entry = keyspace.find(key, 0);
-      if (entry === null) keyspace.create(key, plan, 0);
-      else if (random.below(2) === 0) keyspace.drop(entry, 0);
-      else keyspace.rename(entry, Buffer.from(random.pick(names), 'latin1'), 0);
-    }
-    const bounds = Int32Array.from(keys.flatMap((key, n) => [n * 13, n * 13 + bytes.write(key, n * 13, 'latin1')]));
-    const entries = findEntries(keyspace, view, bounds);
-    expect(entries.map((entry) => entry?.id)).toEqual(keys.map((key) => keyspace.find(key, 0)?.id));
-    expect(keys.filter((key, n) => entries[n] !== null && entries[n].key !== key)).toEqual([]);
-    found += entries.filter((entry) => entry !== null).length;
-  }
-  expect(found).toBeGreaterThan(5000);
-});

@@ -142,7 +142,8 @@ function acrossKeys(call: ItemCall, adds: boolean): void {
   answerAcrossKeys(call, FIRST_ITEM, {
     adds,
     write,
-    accepts(entry) {
+    accepts(keys, item) {
+      const entry = call.store.keyspace.entryOf(keys, item) as Entry;
       if (!servesBloom(entry) || !isPlain(entry, adds ? PREFETCH_BATCH : Number.NEGATIVE_INFINITY)) return 'no';
       return adds && Number.isFinite(roomIn(entry)) ? 'this filter' : 'its plan';
     },

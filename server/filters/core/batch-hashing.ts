@@ -10,9 +10,9 @@ import { SipHash } from './siphash.js';
 
 const KERNEL_BUFFER = KERNEL_VIEW.buffer;
 const kernelBounds = reserveWords(PREFETCH_BATCH * 2);
-const BOUNDS = kernelBounds.byteOffset;
+export const BOUNDS = kernelBounds.byteOffset;
 const secrets = reserveWords((PREFETCH_BATCH * SECRET_BYTES) / 4);
-const SECRETS = secrets.byteOffset;
+export const SECRETS = secrets.byteOffset;
 const ONE_SECRET = reserveWords(SECRET_BYTES / 4).byteOffset;
 const spareHasher = new SipHash(new Uint8Array(SECRET_BYTES));
 
@@ -76,7 +76,8 @@ function hashItem(
   digests[(to << 1) | 1] = hasher.hi;
 }
 
-function copyBounds(bounds: Int32Array, first: number, count: number): void {
+/** Copies them to BOUNDS, where they stay until the next batch is hashed. */
+export function copyBounds(bounds: Int32Array, first: number, count: number): void {
   assert(count <= PREFETCH_BATCH, 'a batch must fit the room for its bounds');
   const from = first << 1;
   for (let at = 0; at < count << 1; at += 2) {

@@ -1,6 +1,6 @@
 /**
  * The kernel is the part of the filters that runs in WebAssembly, which has the 64-bit and vector arithmetic that JavaScript
- * lacks. Its source is the `.as.ts` files, in AssemblyScript. Each function has a twin in JavaScript with the same results.
+ * lacks. Its source is the `.as.ts` files, in AssemblyScript. Without it, JavaScript gives the same results.
  */
 import { assert } from '../../../protocol/errors.js';
 import { KERNEL_BINARY } from './binary.js';
@@ -16,6 +16,17 @@ export type TableCopy = [
   stamps: number,
 ];
 
+/** The cache of names, whose rows a batch may use, and the arrays of that batch. */
+type NameBatch = [
+  cache: number,
+  owner: number,
+  secrets: number,
+  ids: number,
+  slots: number,
+  holders: number,
+  bounds: number,
+];
+
 /** The arguments are described where each is defined. An address is an offset in the kernel's memory. */
 interface Kernel {
   hashOne(start: number, end: number, k0l: number, k0h: number, k1l: number, k1h: number, digest: number): void;
@@ -23,6 +34,10 @@ interface Kernel {
   locateSpots(columns: number, columnBytes: number, count: number): void;
   extractEntries(...args: [...TableCopy, count: number, keyRange: number, middle: number]): number;
   appendEntries(...args: [...TableCopy, start: number, end: number]): number;
+  nameCacheBytes(): number;
+  findNames(...args: [...NameBatch, count: number]): number;
+  keepName(...args: [...NameBatch, item: number]): void;
+  forgetName(cache: number, slot: number): void;
 }
 
 declare const WebAssembly: {
@@ -33,7 +48,7 @@ declare const WebAssembly: {
 
 const PAGE_BYTES = 65_536;
 /** The memory never grows, so views of it stay good. A page costs nothing until it is touched. */
-const PAGES = 32;
+const PAGES = 48;
 const ALIGNMENT = 64;
 
 function instantiate(): { kernel: Kernel | null; buffer: ArrayBuffer } {
