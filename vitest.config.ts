@@ -2,13 +2,19 @@ import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 import { quickFiles } from './test/support/tiers.js';
 
+const quick = quickFiles(fileURLToPath(new URL('.', import.meta.url)));
+
+const TIERS = [
+  // Loading the server once for each worker, and not for each file, saves much of the quick tier's time.
+  { name: 'quick', include: quick, isolate: false },
+  { name: 'slow', include: ['test/**/*.test.ts'], exclude: quick },
+];
+
 export default defineConfig(({ mode }) => ({
   // Vite leaves .cts files alone by default.
   oxc: { include: /\.[cm]?ts$/ },
   test: {
-    include: mode === 'quick' ? quickFiles(fileURLToPath(new URL('.', import.meta.url))) : ['test/**/*.test.ts'],
-    // Loading the server once for each worker, and not for each file, saves much of the quick tier's time.
-    isolate: mode !== 'quick',
+    projects: TIERS.filter(({ name }) => mode !== 'quick' || name === mode).map((test) => ({ extends: true, test })),
     // Generous, since no test measures speed: these only end a hang.
     testTimeout: 120_000,
     hookTimeout: 120_000,

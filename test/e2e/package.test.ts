@@ -1,5 +1,5 @@
-import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
-import { basename, join } from 'node:path';
+import { mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { buildSync } from 'esbuild';
 import { expect, it } from 'vitest';
@@ -7,6 +7,7 @@ import { startNats } from '../support/nats.js';
 import { blocksOf, printedBy } from '../support/pages.js';
 import { Child, ROOT, run, tempDir } from '../support/processes.js';
 import { connect } from '../support/servers.js';
+import { copyOfSources } from '../support/sources.js';
 
 const INSTALL_TIMEOUT_MS = 300_000;
 const tool = (name: string) => join(ROOT, 'node_modules/.bin', name);
@@ -64,14 +65,6 @@ async function succeed(cwd: string, command: string, ...args: string[]) {
   const { code, stdout, stderr } = await run(command, args, { cwd, env });
   expect(code, `${command} ${args.join(' ')}\n${stdout}${stderr}`).toBe(0);
   return stdout;
-}
-
-/** Packing builds, and must not rewrite the dist/ that other tests are running. */
-function copyOfSources() {
-  const copy = tempDir();
-  const generated = /^(node_modules|dist|\.git|ebbd-data|.*\.tgz)$/;
-  cpSync(ROOT, copy, { recursive: true, filter: (path) => path === ROOT || !generated.test(basename(path)) });
-  return copy;
 }
 
 /** A new project with ebbd installed, whose command and exports are then tried. */

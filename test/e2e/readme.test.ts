@@ -15,10 +15,12 @@ const NPM_SETTINGS = {
   npm_config_dry_run: 'false',
 };
 
-/** Types a command in a fresh copy of the project. */
-function inFreshClone(command, env = {}) {
+/** The commands that start and install ebbd both begin with this, which takes long, so it is run once for the two. */
+const SET_UP = 'npm ci && ';
+
+function type(cwd, command, env = {}) {
   const shell = new Child('bash', ['-ec', command], {
-    cwd: copyOfSources(),
+    cwd,
     env: { ...NPM_SETTINGS, NO_COLOR: '1', ...env },
     detached: true,
   });
@@ -33,11 +35,19 @@ async function outputOf(shell) {
 }
 
 describe("the README's commands, in a fresh clone", { timeout: INSTALL_TIMEOUT_MS }, () => {
-  it('start a server that gives the replies shown', async () => {
-    const shell = inFreshClone(EXAMPLES.startCommand.blocks[0], { EBBD_PORT: '0' });
+  it('install the ebbd command, and start a server that gives the replies shown', async () => {
+    const [[start], [install]] = [EXAMPLES.startCommand.blocks, EXAMPLES.installCommand.blocks];
+    expect([start, install].filter((command) => !command.startsWith(SET_UP))).toEqual([]);
+    const clone = copyOfSources();
+    const shell = type(clone, start, { EBBD_PORT: '0' });
     await until(() => !shell.running || /listening/.test(shell.stdout + shell.stderr), 'a server', INSTALL_TIMEOUT_MS);
     const [, port] = await shell.waitFor(/listening on 127\.0\.0\.1:(\d+)/);
     await expectSession(EXAMPLES.readmeSession.blocks, port);
+
+    const prefix = tempDir();
+    await outputOf(type(clone, install.slice(SET_UP.length), { npm_config_prefix: prefix }));
+    const { version } = JSON.parse(readPage('package.json'));
+    expect(await run(join(prefix, 'bin/ebbd'), ['--version'])).toMatchObject({ code: 0, stdout: `${version}\n` });
   });
 
   it('run the tests', async () => {
@@ -46,14 +56,7 @@ describe("the README's commands, in a fresh clone", { timeout: INSTALL_TIMEOUT_M
     for (const name of ['apt-get', 'sudo']) symlinkSync('/usr/bin/false', join(refusing, name));
     // The whole suite would include this test, so the command is given one small file.
     const command = `${EXAMPLES.testCommand.blocks[0].trim()} test/docs/filters.test.ts`;
-    const shell = inFreshClone(command, { PATH: `${refusing}:${process.env.PATH}` });
+    const shell = type(copyOfSources(), command, { PATH: `${refusing}:${process.env.PATH}` });
     expect(await outputOf(shell)).toMatch(/Test Files +1 passed/);
-  });
-
-  it('install the ebbd command', async () => {
-    const prefix = tempDir();
-    await outputOf(inFreshClone(EXAMPLES.installCommand.blocks[0], { npm_config_prefix: prefix }));
-    const { version } = JSON.parse(readPage('package.json'));
-    expect(await run(join(prefix, 'bin/ebbd'), ['--version'])).toMatchObject({ code: 0, stdout: `${version}\n` });
   });
 });

@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { pino } from 'pino';
 import { expect, vi } from 'vitest';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
+import { UNPOOLED } from '../../server/filters/core/slabs.js';
 import { BatchClock } from '../../server/keyspace/clock.js';
 import type { FsyncPolicy } from '../../server/settings.js';
 import { FileJournal } from '../../server/storage/local/file-journal.js';
@@ -88,7 +89,9 @@ export class Simulation {
 
   /** With `goOn`, it also shows that what is written after the recovery lasts. */
   private async recoverFrom(disk: FakeDisk, allowed: Model[], goOn: boolean) {
-    const { keyspace, time } = await restore(new FileJournal(disk, 'no'), new MemoryBudget());
+    // A slab for each of so many restores would keep the collector busy.
+    const budget = new MemoryBudget(undefined, undefined, UNPOOLED);
+    const { keyspace, time } = await restore(new FileJournal(disk, 'no'), budget);
     const found = observe(keyspace, time);
     if (!allowed.some((model) => isDeepStrictEqual(model, found))) return 'the recovered state is not allowed';
     if (!goOn) return null;
