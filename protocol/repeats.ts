@@ -8,7 +8,7 @@ const NO_BULK = -1;
 const MAX_LENGTH_DIGITS = 4;
 const MAX_LENGTH = 10 ** MAX_LENGTH_DIGITS - 1;
 /** Three reads of eight bytes cover this much. */
-const SHORT_NAME_BYTES = 24;
+const THREE_WORDS_BYTES = 24;
 
 /** What a repeat may change besides its last argument. The value is the argument after the key, and is passed over. */
 export type Variation = 'nothing' | 'key' | 'key and value';
@@ -25,13 +25,10 @@ export function scanRepeats(request: Request, end: number, most: number, variati
   const limit = Math.min(count + Math.min(most, keys.length / 2 - 1), offsets.length >> 1);
   const frameBytes = frameEnd - frameStart;
   const alike = countAlike(request, Math.min(limit - count, ((end - frameEnd) / frameBytes) | 0));
-  const keyStart = offsets[2];
-  const keyEnd = offsets[3];
   const itemBytes = request.end(count - 1) - request.start(count - 1);
-  for (let repeat = 0, itemEnd = frameEnd - 2; repeat <= alike; repeat++, itemEnd = (itemEnd + frameBytes) | 0) {
-    keys[(repeat << 1) | 1] = keyEnd;
-    keys[repeat << 1] = keyStart;
-    const index = (count - 1 + repeat) << 1;
+  const last = (count + alike) << 1;
+  for (let index = count << 1, itemEnd = frameEnd - 2; index < last; index = (index + 2) | 0) {
+    itemEnd = (itemEnd + frameBytes) | 0;
     offsets[index | 1] = itemEnd;
     offsets[index] = itemEnd - itemBytes;
   }
@@ -43,7 +40,7 @@ export function scanRepeats(request: Request, end: number, most: number, variati
 
 /**
  * How many of the next `most` frames would be the request itself, but for the bytes of their last argument. Ids mostly have one
- * length, so such frames lie at equal steps, and each word of the request is checked in all of them by one short loop.
+ * length, so such frames lie at equal steps, and each part of the request is checked in all of them by one short loop.
  */
 function countAlike(request: Request, most: number): number {
   const { view, frameStart, frameEnd } = request;
@@ -53,18 +50,32 @@ function countAlike(request: Request, most: number): number {
   if (most <= 0 || itemBytes === 0 || itemBytes > MAX_LENGTH) return 0;
   if (!sameBytes(view, frameStart, frameEnd, itemStart - frameStart)) return 0;
   let count = most;
-  for (let word = itemStart - 8; word > frameStart - 8; word -= 8) {
-    const first = Math.max(word, frameStart);
-    const value = view.getFloat64(first, true);
-    // The two zeros are equal as doubles, and differ as bytes.
-    if (value === 0) return 0;
-    let same = 0;
-    for (let at = first + step; same < count && view.getFloat64(at, true) === value; at = (at + step) | 0) same++;
-    count = same;
-  }
+  for (let end = itemStart; end > frameStart; end -= THREE_WORDS_BYTES)
+    count = countSame(view, Math.max(end - THREE_WORDS_BYTES, frameStart), end, step, count);
   let ended = 0;
   for (let at = frameEnd + step - 2; ended < count && view.getUint16(at, true) === CRLF; at = (at + step) | 0) ended++;
   return ended;
+}
+
+/** How many of the next `most` frames have the bytes from `start` to `end`, which are up to three words. It reads at least one. */
+function countSame(view: DataView, start: number, end: number, step: number, most: number): number {
+  const toLast = Math.max(end - start - 8, 0);
+  const toMiddle = toLast >> 1;
+  const first = view.getFloat64(start, true);
+  const middle = view.getFloat64(start + toMiddle, true);
+  const last = view.getFloat64(start + toLast, true);
+  // The two zeros are equal as doubles, and differ as bytes.
+  if (first === 0 || middle === 0 || last === 0) return 0;
+  let same = 0;
+  for (let at = start + step; same < most; same++, at = (at + step) | 0) {
+    if (
+      view.getFloat64(at, true) !== first ||
+      view.getFloat64((at + toMiddle) | 0, true) !== middle ||
+      view.getFloat64((at + toLast) | 0, true) !== last
+    )
+      break;
+  }
+  return same;
 }
 
 /** Goes on after the first `taken` repeats, reading each frame's lengths. Gives the number of arguments that it has then. */
@@ -73,6 +84,10 @@ function scanUnlike(request: Request, taken: number, end: number, limit: number,
   let count = request.count + taken;
   let at = offsets[count * 2 - 1] + 2;
   if (at === end) return count;
+  for (let key = 0; key <= taken << 1; key += 2) {
+    keys[key | 1] = offsets[3];
+    keys[key] = offsets[2];
+  }
   const skipsValue = variation === 'key and value' && request.count > 3;
   // The head is the bytes up to the last argument's length. It starts with the name, up to the key's length, and ends
   // with the middle, which follows the key or the skipped value.
@@ -101,7 +116,7 @@ function scanUnlike(request: Request, taken: number, end: number, limit: number,
         view.getFloat64(at, true) !== firstOfName ||
         view.getFloat64((at + nameMiddle) | 0, true) !== middleOfName ||
         view.getFloat64((keyDigits - 8) | 0, true) !== lastOfName ||
-        (nameBytes > SHORT_NAME_BYTES && !sameBytes(view, frameStart, at, nameBytes))
+        (nameBytes > THREE_WORDS_BYTES && !sameBytes(view, frameStart, at, nameBytes))
       )
         break;
       let middle = scanBulk(view, keyDigits, end, keys, key);
