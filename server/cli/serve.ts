@@ -109,6 +109,9 @@ export const V8_FLAGS = [
   '--heap-growing-percent=150',
   // Code that runs seldom, as at a snapshot, would be dropped between its uses and parsed again in the middle of a turn.
   '--no-flush-bytecode',
+  // V8 would learn nothing from a function's first calls, such as those for the first key. The second key would then make it
+  // drop the code of the hot path, and compile that again.
+  '--no-lazy-feedback-allocation',
 ];
 
 async function serve(settings: Settings): Promise<void> {
