@@ -225,13 +225,11 @@ export class ReplaySegment extends Segment implements Holder {
   /** Copies the live entries of another ring; with `whole`, only those that fall in its `half`. Its own must start at 0. */
   private pushAll(from: Int32Array, head: number, used: number, whole: Place | null, half: number): void {
     const { ring, index } = this;
-    const mask = whole === null ? 0 : 1 << (31 - whole.depth);
-    const wanted = mask & -half;
     let position = this.used;
     for (let left = used, at = head * ENTRY; left > 0; left--, at = at + ENTRY === from.length ? 0 : at + ENTRY) {
       const timeHighAndOrder = from[at | TIME_HIGH_AND_ORDER];
       const hi = from[at | 1];
-      if ((timeHighAndOrder & DELETED) === DELETED || (hi & mask) !== wanted) continue;
+      if ((timeHighAndOrder & DELETED) === DELETED || (whole !== null && halfFor(whole, hi) !== half)) continue;
       const lo = from[at];
       const to = position << 2;
       ring[to | TIME_HIGH_AND_ORDER] = timeHighAndOrder;

@@ -48,8 +48,8 @@ function pack(start: number, end: number, buckets: number, precision: number, sl
 }
 
 /** The old table goes last, so that it is still whole if the system has no memory for the new one. */
-function repack(old: Table, count: number, buckets: number, precision: number): Table {
-  const table = pack(0, count, buckets, precision, old.slabs);
+function repack(old: Table, start: number, end: number, buckets: number, precision: number): Table {
+  const table = pack(start, end, buckets, precision, old.slabs);
   old.free();
   return table;
 }
@@ -63,7 +63,7 @@ function narrow(count: number, factor: number): void {
 export function resized(table: Table, buckets: number, precision: number): Table {
   const count = unpack(table);
   if (precision < table.precision) narrow(count, 2 ** (precision - table.precision));
-  return repack(table, count, buckets, precision);
+  return repack(table, 0, count, buckets, precision);
 }
 
 /**
@@ -73,9 +73,7 @@ export function resized(table: Table, buckets: number, precision: number): Table
 export function sortedWith(table: Table, key: number, stamp: number, buckets: number): Table {
   const count = unpackWith(table, key, stamp);
   sortBehind(count);
-  const sorted = pack(count, count * 2, buckets, MAX_PRECISION, table.slabs);
-  table.free();
-  return sorted;
+  return repack(table, count, count * 2, buckets, MAX_PRECISION);
 }
 
 /**
@@ -108,7 +106,7 @@ export function fullKey(lo: number, hi: number): number {
 /** After a failed insert: a slightly larger table that also holds the entry left over. It frees `table`. */
 export function rescued(table: Table): Table {
   const count = unpackWith(table, table.homelessKey, table.homelessStamp);
-  return repack(table, count, table.buckets + 1 + (table.buckets >>> 3), table.precision);
+  return repack(table, 0, count, table.buckets + 1 + (table.buckets >>> 3), table.precision);
 }
 
 /** Two tables, split on the keys' top bit, which they then no longer hold. */
