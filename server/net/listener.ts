@@ -1,5 +1,5 @@
 import { readFile } from 'node:fs/promises';
-import { createServer, type Server, type Socket } from 'node:net';
+import type { Server, Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Request } from '../../protocol/request.js';
 import type { ReadArea } from '../../protocol/request-reader.js';
@@ -8,7 +8,7 @@ import { Dispatcher } from '../commands/dispatcher.js';
 import { listen } from './address.js';
 import { Connection, type ConnectionContext } from './connection.js';
 import { Scheduler } from './scheduler.js';
-import { startReading, withSharedBuffer } from './socket-io.js';
+import { createSocketServer, shareReadBuffer, startReading } from './socket-io.js';
 import { CHECK_MS } from './stopping.js';
 import type { TlsGate } from './tls.js';
 
@@ -18,7 +18,6 @@ export interface ListenerSettings {
   readonly authTimeoutMs: number;
 }
 
-const KEEP_ALIVE_MS = 300_000;
 const HTTP_WARNING_MS = 60_000;
 const REFUSING_MS = 1000;
 const CLOSE_GRACE_MS = 3000;
@@ -54,15 +53,14 @@ export class Listener {
     private readonly tls: TlsGate | null,
     private readonly readArea: ReadArea,
   ) {
-    const options = { noDelay: true, allowHalfOpen: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS };
-    this.server = createServer({ ...options, pauseOnConnect: true }, (socket) =>
-      this.accept(tls ? socket : withSharedBuffer(socket, readArea)),
-    );
+    this.server = createSocketServer((socket) => this.accept(socket));
   }
 
   /** Takes the port. Clients that connect before `serve` is called wait for it. */
-  listen(bind: string, port: number): Promise<number> {
-    return listen(this.server, bind, port, '--port');
+  async listen(bind: string, port: number): Promise<number> {
+    const taken = await listen(this.server, bind, port, '--port');
+    if (!this.tls) shareReadBuffer(this.server, this.readArea);
+    return taken;
   }
 
   serve(services: Services): void {

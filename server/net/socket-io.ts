@@ -1,27 +1,43 @@
 import { writeSync } from 'node:fs';
-import { Socket, type SocketConstructorOpts } from 'node:net';
+import { createServer, type Server, Socket, type SocketConstructorOpts } from 'node:net';
 import type { ReadArea } from '../../protocol/request-reader.js';
 
 /** The chunk is valid only during the call. */
 type ChunkHandler = (chunk: Buffer, length: number, view?: DataView) => void;
 
+const KEEP_ALIVE_MS = 300_000;
+
 const redirects = new WeakMap<Socket, (receive: ChunkHandler) => void>();
 
+interface ListeningHandle {
+  onconnection?(error: number, accepted?: { useUserBuffer?: unknown }): void;
+}
+
+/** Makes a server whose sockets begin paused. */
+export function createSocketServer(accept: (socket: Socket) => void): Server {
+  const options = { noDelay: true, allowHalfOpen: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS };
+  return createServer({ ...options, pauseOnConnect: true }, accept);
+}
+
 /**
- * Node offers `onread` only on a socket that we construct, so a paused, accepted socket's handle is moved into one.
- * That is undocumented: if the handle is not as expected, the socket is given back as it is.
+ * Node offers `onread` only on a socket that we construct, so a listening server is made to give us each accepted handle.
+ * That is undocumented: if a handle is not as expected, Node makes the socket as usual.
  */
-export function withSharedBuffer(accepted: Socket, area: ReadArea): Socket {
-  const owner = accepted as { _handle?: { useUserBuffer?: unknown } | null };
-  const handle = owner._handle;
-  if (typeof handle?.useUserBuffer !== 'function') return accepted;
-  const { bytes, view } = area;
+export function shareReadBuffer(server: Server, area: ReadArea): void {
+  const listening = (server as { _handle?: ListeningHandle | null })._handle;
+  if (typeof listening?.onconnection !== 'function') return;
+  const acceptAsUsual = listening.onconnection.bind(listening);
+  listening.onconnection = (error, accepted) => {
+    if (error || typeof accepted?.useUserBuffer !== 'function') acceptAsUsual(error, accepted);
+    else server.emit('connection', socketReadingInto(area, accepted));
+  };
+}
+
+function socketReadingInto({ bytes, view }: ReadArea, handle: object): Socket {
   let receive: ChunkHandler;
   const callback = (length: number): void => receive(bytes, length, view);
   const options = { handle, onread: { buffer: bytes, callback }, allowHalfOpen: true, pauseOnCreate: true };
-  owner._handle = null;
-  accepted.destroy();
-  const socket = new Socket(options as SocketConstructorOpts);
+  const socket = new Socket(options as SocketConstructorOpts).setNoDelay().setKeepAlive(true, KEEP_ALIVE_MS);
   redirects.set(socket, (receiver) => {
     receive = receiver;
   });

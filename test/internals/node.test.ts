@@ -1,19 +1,25 @@
 /** What ebbd expects of Node and V8 beyond their manuals. The code has fallbacks, so no other test would see these fail. */
 import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
-import { connect, createServer, type Socket } from 'node:net';
+import { connect, type Socket } from 'node:net';
 import { join } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
 import { expect, it, onTestFinished } from 'vitest';
 import { V8_FLAGS } from '../../server/cli/serve.js';
-import { descriptorOf, startReading, withSharedBuffer, writeTo } from '../../server/net/socket-io.js';
+import {
+  createSocketServer,
+  descriptorOf,
+  shareReadBuffer,
+  startReading,
+  writeTo,
+} from '../../server/net/socket-io.js';
 import { ROOT, run } from '../support/processes.js';
 
 const MIB = 2 ** 20;
 
 async function listening() {
-  const server = createServer({ pauseOnConnect: true }).listen(0, '127.0.0.1');
+  const server = createSocketServer(() => undefined).listen(0, '127.0.0.1');
   onTestFinished(() => void server.close());
   await once(server, 'listening');
   return { server, port: (server.address() as { port: number }).port };
@@ -21,10 +27,10 @@ async function listening() {
 
 async function socketPair() {
   const { server, port } = await listening();
-  const client = connect(port, '127.0.0.1');
-  const [accepted] = await once(server, 'connection');
   const bytes = Buffer.alloc(64);
-  const socket = withSharedBuffer(accepted, { bytes, view: new DataView(bytes.buffer) });
+  shareReadBuffer(server, { bytes, view: new DataView(bytes.buffer) });
+  const client = connect(port, '127.0.0.1');
+  const [socket] = await once(server, 'connection');
   onTestFinished(() => [client, socket].forEach((end) => void end.destroy()));
   return { client, socket, bytes };
 }

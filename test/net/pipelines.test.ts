@@ -1,6 +1,4 @@
-import { Socket } from 'node:net';
 import { expect, it } from 'vitest';
-import { withSharedBuffer } from '../../server/net/socket-io.js';
 import { frame, RawClient } from '../support/raw-client.js';
 import { connect, launchServer, spawnServer } from '../support/servers.js';
 
@@ -59,10 +57,4 @@ it('gives the same answers from the same data where there is no WebAssembly', as
   await first.child.stop();
   const { port } = await spawnServer([], { cwd: first.cwd, env: { NODE_OPTIONS: '--jitless' } });
   expect(await pipelined(connect(port), items)).toEqual([...Array(25).fill(0), ...Array(25).fill(1)]);
-});
-
-it('leaves a socket as it is if it has no handle of the expected kind', () => {
-  const socket = new Socket();
-  expect(withSharedBuffer(socket)).toBe(socket);
-  expect(socket.destroyed).toBe(false);
 });
