@@ -25,6 +25,17 @@ export function blockBytes(bytes: number): number {
   return (bytes + 7) & ~7;
 }
 
+/** `bytes` comes from `blockBytes`. For so few, a loop is quicker than a call into the runtime. */
+export function copyBlock(from: DataView, start: number, to: DataView, toStart: number, bytes: number): void {
+  const shift = (toStart - start) | 0;
+  for (let at = start, end = (start + bytes) | 0; at < end; at = (at + 8) | 0) {
+    const high = from.getInt32((at + 4) | 0, true);
+    const low = from.getInt32(at, true);
+    to.setInt32((at + shift + 4) | 0, high, true);
+    to.setInt32((at + shift) | 0, low, true);
+  }
+}
+
 const NO_PAGE = new DataView(new ArrayBuffer(0));
 
 export class Blocks {
@@ -131,9 +142,8 @@ export class Blocks {
     const old = this.addresses[slot];
     this.addresses[slot] = this.take(size);
     const to = this.pageOf(slot);
-    const shift = this.offsetOf(slot) - start;
-    for (let at = start + BLOCK_HEADER_BYTES; at < start + before; at += 4)
-      to.setInt32(at + shift, from.getInt32(at, true), true);
+    copyBlock(from, start, to, this.offsetOf(slot), before);
+    to.setInt32(this.offsetOf(slot), size, true);
     this.giveBack(old, before);
   }
 

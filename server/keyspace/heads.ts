@@ -285,20 +285,31 @@ function writeItem(page: DataView, item: number, lo: number, hi: number, tick: n
 }
 
 function holds(page: DataView, at: number, count: number, lo: number, hi: number): boolean {
-  let item = firstItem(page, at);
-  const end = (item + Math.imul(count, ITEM_BYTES)) | 0;
-  // Four high halves are looked at in a step, and the first step with a match leaves the rest to the loop below.
-  for (const last = (end - 4 * ITEM_BYTES) | 0; item <= last; item = (item + 4 * ITEM_BYTES) | 0) {
-    if (
-      page.getInt32((item + 3 * ITEM_BYTES + 4) | 0, true) === hi ||
-      page.getInt32((item + 2 * ITEM_BYTES + 4) | 0, true) === hi ||
-      page.getInt32((item + ITEM_BYTES + 4) | 0, true) === hi ||
-      page.getInt32((item + 4) | 0, true) === hi
-    )
-      break;
-  }
-  for (; item < end; item = (item + ITEM_BYTES) | 0) {
+  const first = firstItem(page, at);
+  const end = (first + Math.imul(count, ITEM_BYTES)) | 0;
+  if (!mayHold(page, first, end, hi)) return false;
+  for (let item = first; item < end; item = (item + ITEM_BYTES) | 0) {
     if (page.getInt32((item + 4) | 0, true) === hi && page.getInt32(item, true) === lo) return true;
+  }
+  return false;
+}
+
+/**
+ * Looks at the high halves of seven items in a step, from the last back. The final step may reach into the head, which is longer
+ * than six items. That spares a loop over the remainder, whose end would be mispredicted.
+ */
+function mayHold(page: DataView, first: number, end: number, hi: number): boolean {
+  for (let high = (end - ITEM_BYTES + 4) | 0; high > first; high = (high - 7 * ITEM_BYTES) | 0) {
+    if (
+      page.getInt32(high, true) === hi ||
+      page.getInt32((high - ITEM_BYTES) | 0, true) === hi ||
+      page.getInt32((high - 2 * ITEM_BYTES) | 0, true) === hi ||
+      page.getInt32((high - 3 * ITEM_BYTES) | 0, true) === hi ||
+      page.getInt32((high - 4 * ITEM_BYTES) | 0, true) === hi ||
+      page.getInt32((high - 5 * ITEM_BYTES) | 0, true) === hi ||
+      page.getInt32((high - 6 * ITEM_BYTES) | 0, true) === hi
+    )
+      return true;
   }
   return false;
 }

@@ -3,6 +3,7 @@ import { MAX_KEY_BYTES } from '../../protocol/limits.js';
 import { SECRET_BYTES } from '../filters/core/hasher.js';
 import { type ItemList, LIST_ITEMS, type ListRules } from '../filters/core/item-list.js';
 import { StateError } from '../filters/core/state.js';
+import { copyBlock } from './blocks.js';
 import {
   COUNT,
   CREATED_AT,
@@ -33,7 +34,7 @@ export function savedListBytes(page: DataView, at: number): number {
 
 export function saveList(page: DataView, at: number, to: DataView, start: number): void {
   const length = savedListBytes(page, at);
-  for (let word = 0; word < length; word += 4) to.setInt32(start + word, page.getInt32(at + word, true), true);
+  copyBlock(page, at, to, start, length);
   to.setInt32(start, length, true);
   to.setInt32(start + HOLDER, 0, true);
   // The padding may hold anything that was in the page before.

@@ -12,11 +12,12 @@ const MAX_LIST_LENGTH = 4096;
 
 /** Writes a whole number from 0 to 2^53 - 1, seven bits to a byte, and gives its end. It needs room for MAX_VARINT_BYTES. */
 export function putVarint(view: DataView, start: number, value: number): number {
-  if (value < 2 ** 14) {
-    // Many keys have ids on both sides of 128, so a branch on that would often be mispredicted.
-    const isLong = (127 - value) >>> 31;
-    view.setUint16(start, (value & 127) | (isLong << 7) | ((value >>> 7) << 8), true);
-    return (start + 1 + isLong) | 0;
+  if (value < 2 ** 28) {
+    // The ids of many keys have different lengths, so a branch on the length would often be mispredicted.
+    const more = ((127 - value) >>> 31) + ((2 ** 14 - 1 - value) >>> 31) + ((2 ** 21 - 1 - value) >>> 31);
+    const spread = (value & 0x7f) | ((value << 1) & 0x7f00) | ((value << 2) & 0x7f0000) | ((value << 3) & 0x7f000000);
+    view.setInt32(start, spread | (0x808080 >>> (24 - 8 * more)), true);
+    return (start + 1 + more) | 0;
   }
   let at = start;
   let rest = value;
