@@ -10,11 +10,17 @@ export const PAGE_BYTES = 1 << PAGE_BITS;
 const OFFSET_BITS = PAGE_BITS - 3;
 const FREE = -1;
 
-/** A round of moves starts when the holes come to this share of the blocks. Under load it pays to wait for more. */
-const HOLES_UNDER_LOAD = 0.3;
-const HOLES_WHEN_IDLE = 0.12;
-/** A round empties the pages in which less than this share is still in use. */
-const DENSE_PAGE = 0.9;
+/** A round of moves starts when the holes come to a share of the blocks, and empties the pages that have less than a share in use. */
+interface Tidiness {
+  readonly holes: number;
+  readonly inUse: number;
+}
+
+const WHEN_IDLE: Tidiness = { holes: 0.12, inUse: 0.9 };
+/** Under load it pays to wait, since growing blocks leave their pages by themselves. */
+const UNDER_LOAD: Tidiness = { holes: 0.35, inUse: 0.75 };
+/** It counts as load if this share of the blocks has been made or has grown from one `compact` to the next. */
+const BUSY_SHARE = 0.01;
 const SLOTS_AN_ALLOCATION = 16;
 const SLOTS_A_STEP = 1024;
 
@@ -54,6 +60,8 @@ export class Blocks {
   private lastPage = -1;
   /** The next slot of the round of moves, or -1 between rounds. */
   private cursor = -1;
+  private tidiness = WHEN_IDLE;
+  private askedBytes = 0;
 
   constructor(private readonly slabs: Slabs) {}
 
@@ -76,7 +84,8 @@ export class Blocks {
 
   /** Gives the slot of a new block, whose contents are undefined. `size` comes from `blockBytes`. */
   create(size: number): number {
-    this.moveSome(SLOTS_AN_ALLOCATION, HOLES_UNDER_LOAD);
+    this.moveSome(SLOTS_AN_ALLOCATION, UNDER_LOAD);
+    this.askedBytes += size;
     const address = this.take(size);
     const slot = this.freeSlots.pop() ?? this.slots++;
     if (slot === this.addresses.length) this.addresses = doubled(this.addresses);
@@ -86,12 +95,13 @@ export class Blocks {
 
   /** Keeps as much of the block's contents as fits. */
   resize(slot: number, size: number): void {
-    this.moveSome(SLOTS_AN_ALLOCATION, HOLES_UNDER_LOAD);
+    this.moveSome(SLOTS_AN_ALLOCATION, UNDER_LOAD);
     const page = this.addresses[slot] >> OFFSET_BITS;
     const at = this.offsetOf(slot);
     const before = this.sizeOf(slot);
     const isLast = page === this.lastPage && at + before === this.filled[page] && at + size <= PAGE_BYTES;
     if (size > before && !isLast) {
+      this.askedBytes += size;
       this.move(slot, size);
       return;
     }
@@ -110,7 +120,9 @@ export class Blocks {
 
   /** Takes a step towards closing the holes, and says whether there is more to do. */
   compact(): boolean {
-    this.moveSome(SLOTS_A_STEP, HOLES_WHEN_IDLE);
+    const isBusy = this.askedBytes > this.bytes * BUSY_SHARE;
+    this.askedBytes = 0;
+    this.moveSome(SLOTS_A_STEP, isBusy ? UNDER_LOAD : WHEN_IDLE);
     return this.cursor >= 0;
   }
 
@@ -120,15 +132,16 @@ export class Blocks {
     this.slots = 0;
   }
 
-  private moveSome(slots: number, holeShare: number): void {
+  private moveSome(slots: number, tidiness: Tidiness): void {
     if (this.cursor < 0) {
-      if (this.holeBytes <= this.bytes * holeShare + 2 * PAGE_BYTES) return;
+      if (this.holeBytes <= this.bytes * tidiness.holes + 2 * PAGE_BYTES) return;
       this.cursor = 0;
+      this.tidiness = tidiness;
     }
     const end = Math.min(this.cursor + slots, this.slots);
     for (let slot = this.cursor; slot < end; slot++) {
       const page = this.addresses[slot] >> OFFSET_BITS;
-      if (page >= 0 && page !== this.lastPage && this.inUse[page] < this.filled[page] * DENSE_PAGE)
+      if (page >= 0 && page !== this.lastPage && this.inUse[page] < this.filled[page] * this.tidiness.inUse)
         this.move(slot, this.sizeOf(slot));
     }
     this.cursor = end < this.slots ? end : -1;
