@@ -5,7 +5,7 @@ import { DEFAULT_LEASE_MS, FAMILY_NAMES, type FamilyName, LEASE, type Options } 
 import { findMismatch, parseOptions, parseValue, requireMatch, takesValue } from '../../protocol/options.js';
 import type { Request } from '../../protocol/request.js';
 import type { Plan } from '../filters/core/filter.js';
-import { viewOfKey } from '../filters/core/siphash.js';
+import { bytesIn, viewOfKey } from '../filters/core/siphash.js';
 import type { Store } from '../keyspace/backend.js';
 import type { Entry } from '../keyspace/entry.js';
 import { MISSING } from '../keyspace/markers/entries.js';
@@ -149,19 +149,23 @@ export function lookUpOrCreate(
     throw noSuchFilter(family, ', and the server runs with --no-auto-create');
   creation.plan ??= planFilter(family, creation.options);
   requireFewItems(items, creation.plan.addWeight);
-  const created = create(store, request.bytes.subarray(start, end), creation.plan);
+  const created = create(store, bytesIn(request.view, start, end), creation.plan);
   if (creation.creates === 'by default') reportDefaultFilter(services, created);
   return created;
 }
 
 /** Such a filter may stand where one with a longer window was deleted or has expired, and nothing else would show that. */
 function reportDefaultFilter({ stats, log }: Services, entry: Entry): void {
-  if (++stats.defaultFilters > MAX_LOGGED_DEFAULTS && !Number.isInteger(Math.log10(stats.defaultFilters))) return;
+  if (++stats.defaultFilters > MAX_LOGGED_DEFAULTS && !isPowerOfTen(stats.defaultFilters)) return;
   const { family, options } = entry.plan;
   log.info(
     { key: printable(entry.key), options, count: stats.defaultFilters },
     `an add created a filter with the default options; ${family.toUpperCase()}.INSERT gives it your own`,
   );
+}
+
+function isPowerOfTen(count: number): boolean {
+  return count === 1 || (count % 10 === 0 && isPowerOfTen(count / 10));
 }
 
 export function isWordAt(request: Request, index: number, word: Buffer): boolean {

@@ -24,6 +24,9 @@ const DROPS_BETWEEN_CLOCK_CHECKS = 16;
 
 const EMPTY_LIST: ItemList = { inserted: 0, duplicates: 0, expiredClaims: 0, tick: 0, items: [] };
 
+/** To copy a short key here is quicker than to make a view of it. */
+const shortKey = new DataView(new ArrayBuffer(64));
+
 /** Secret keys are drawn many at a time, since each call to the generator costs more than the rest of a new key. */
 const secretBytes = new Uint8Array(256 * SECRET_BYTES);
 const secrets = Array.from({ length: 256 }, (_secret, n) =>
@@ -367,7 +370,9 @@ export class Keyspace {
 
   /** Unlike `find`, this gives a key that has expired too. */
   private holderOf(key: Uint8Array): Entry | null {
-    return this.table.find(viewOf(key), 0, key.length);
+    if (key.length > shortKey.byteLength) return this.table.find(viewOf(key), 0, key.length);
+    for (let at = 0; at < key.length; at++) shortKey.setUint8(at, key[at]);
+    return this.table.find(shortKey, 0, key.length);
   }
 
   private makeWayFor(id: number, key: Uint8Array, now: number): void {

@@ -1,7 +1,9 @@
 /** A small filter is saved as its block is, with no spare room. */
 import { MAX_KEY_BYTES } from '../../protocol/limits.js';
+import type { Plan } from '../filters/core/filter.js';
 import { SECRET_BYTES } from '../filters/core/hasher.js';
 import { type ItemList, LIST_ITEMS, type ListRules } from '../filters/core/item-list.js';
+import { bytesIn } from '../filters/core/siphash.js';
 import { StateError } from '../filters/core/state.js';
 import { copyBlock } from './blocks.js';
 import {
@@ -22,6 +24,7 @@ import {
 export interface SavedList {
   readonly id: number;
   readonly keyBytes: Uint8Array;
+  readonly plan: Plan;
   readonly secret: Uint8Array;
   readonly createdAt: number;
   readonly expiresAt: number;
@@ -43,17 +46,17 @@ export function saveList(page: DataView, at: number, to: DataView, start: number
 }
 
 /** Reads what `saveList` wrote, and refuses any that no filter could have been. The key and the secret are views of it. */
-export function readSavedList(saved: Buffer, { loMask, lifetime }: ListRules): SavedList {
-  const page = new DataView(saved.buffer, saved.byteOffset, saved.length);
-  const keyLength = saved.length >= KEY ? page.getUint32(KEY_LENGTH, true) : MAX_KEY_BYTES + 1;
-  const count = keyLength <= MAX_KEY_BYTES ? page.getUint32(COUNT, true) : LIST_ITEMS + 1;
-  if (count > LIST_ITEMS || saved.length !== headBytes(keyLength, count))
+export function readSavedList(page: DataView, at: number, length: number, plan: Plan): SavedList {
+  const { loMask, lifetime } = plan.listRules as ListRules;
+  const keyLength = length >= KEY ? page.getUint32(at + KEY_LENGTH, true) : MAX_KEY_BYTES + 1;
+  const count = keyLength <= MAX_KEY_BYTES ? page.getUint32(at + COUNT, true) : LIST_ITEMS + 1;
+  if (count > LIST_ITEMS || length !== headBytes(keyLength, count))
     throw new StateError('a small filter has the wrong length');
-  const list = listAt(page, 0);
+  const list = listAt(page, at);
   const { items, tick } = list;
-  const id = page.getFloat64(ID, true);
-  const createdAt = page.getFloat64(CREATED_AT, true);
-  const expiresAt = page.getFloat64(EXPIRES_AT, true);
+  const id = page.getFloat64(at + ID, true);
+  const createdAt = page.getFloat64(at + CREATED_AT, true);
+  const expiresAt = page.getFloat64(at + EXPIRES_AT, true);
   let sound = !Number.isNaN(expiresAt) && isWhole(id) && isWhole(createdAt) && isWhole(tick);
   sound &&= Math.min(list.inserted, list.duplicates, list.expiredClaims) >= 0;
   for (let item = 0, oldest = Math.max(0, tick - lifetime + 1); item < count; oldest = items[item++].tick) {
@@ -64,8 +67,9 @@ export function readSavedList(saved: Buffer, { loMask, lifetime }: ListRules): S
   if (!sound) throw new StateError('a small filter has a state that no filter could reach');
   return {
     id,
-    keyBytes: saved.subarray(KEY, KEY + keyLength),
-    secret: saved.subarray(SECRET, SECRET + SECRET_BYTES),
+    keyBytes: bytesIn(page, at + KEY, at + KEY + keyLength),
+    plan,
+    secret: bytesIn(page, at + SECRET, at + SECRET + SECRET_BYTES),
     createdAt,
     expiresAt,
     list,

@@ -1,5 +1,6 @@
 /** The stored form of numbers and text. Everything is little-endian. */
 
+import { bytesIn, viewOf } from '../filters/core/siphash.js';
 import type { State } from '../filters/core/state.js';
 
 const INITIAL_BYTES = 256;
@@ -112,8 +113,15 @@ export class ByteWriter {
 /** Reads what a ByteWriter wrote, and throws if the bytes run out. */
 export class ByteReader {
   at = 0;
+  private madeView: DataView | null = null;
 
   constructor(private readonly bytes: Buffer) {}
+
+  /** A view of all the input. */
+  get view(): DataView {
+    this.madeView ??= viewOf(this.bytes);
+    return this.madeView;
+  }
 
   get done(): boolean {
     return this.at === this.bytes.length;
@@ -150,6 +158,20 @@ export class ByteReader {
     return this.bytes.subarray(this.take(this.varint()), this.at);
   }
 
+  /** As `blob`, but quicker, for a caller that needs no Buffer. */
+  plainBlob(): Uint8Array {
+    return bytesIn(this.view, this.take(this.varint()), this.at);
+  }
+
+  /** Passes over these bytes if they come next, and says whether they did. */
+  skipIfNext(expected: Uint8Array): boolean {
+    const { bytes, at } = this;
+    const end = at + expected.length;
+    if (end > bytes.length || bytes.compare(expected, 0, expected.length, at, end) !== 0) return false;
+    this.at = end;
+    return true;
+  }
+
   text(): string {
     return this.blob().toString('latin1');
   }
@@ -167,7 +189,8 @@ export class ByteReader {
     return items;
   }
 
-  private take(count: number): number {
+  /** Passes over so many bytes, and gives their offset. */
+  take(count: number): number {
     const { at } = this;
     if (at + count > this.bytes.length) throw new Error('a record is cut short');
     this.at = at + count;

@@ -3,13 +3,14 @@ import { FAMILY_OPTIONS, isFamilyName, type Options } from '../../protocol/famil
 import { MAX_KEY_BYTES } from '../../protocol/limits.js';
 import type { BloomTraits, Plan } from '../filters/core/filter.js';
 import { SECRET_BYTES } from '../filters/core/hasher.js';
+import { bytesIn } from '../filters/core/siphash.js';
 import type { Identity } from '../keyspace/entry.js';
 import { planFilter } from '../plans.js';
 import { type ByteReader, ByteWriter } from './bytes.js';
 
 const storedPlans = new WeakMap<Plan, Buffer>();
 /** A log names the same plan for key after key. */
-let lastRead: { family: Buffer; options: Buffer; plan: Plan } | null = null;
+let lastRead: { stored: Uint8Array; plan: Plan } | null = null;
 
 export function writePlan(out: ByteWriter, plan: Plan): void {
   let stored = storedPlans.get(plan);
@@ -33,14 +34,14 @@ function storedOptions({ family, options }: Plan): Options {
 }
 
 export function readPlan(input: ByteReader): Plan {
-  const family = input.blob();
-  const options = input.blob();
-  if (lastRead?.options.equals(options) && lastRead.family.equals(family)) return lastRead.plan;
-  const name = family.toString('latin1');
+  if (lastRead !== null && input.skipIfNext(lastRead.stored)) return lastRead.plan;
+  const start = input.at;
+  const name = input.text();
+  const options = input.text();
   if (!isFamilyName(name)) throw new Error('a filter is of no known family');
-  const { former, bloom, ...given } = parseOptions(options.toString('latin1'));
+  const { former, bloom, ...given } = parseOptions(options);
   const plan = planFilter(name, given, objectOrUndefined<Options>(former), objectOrUndefined<BloomTraits>(bloom));
-  lastRead = { family: Buffer.from(family), options: Buffer.from(options), plan };
+  lastRead = { stored: bytesIn(input.view, start, input.at).slice(), plan };
   return plan;
 }
 
@@ -52,8 +53,8 @@ export function writeIdentity(out: ByteWriter, identity: Identity): void {
   out.varint(identity.createdAt);
 }
 
-export function readKey(input: ByteReader): Buffer {
-  const key = input.blob();
+export function readKey(input: ByteReader): Uint8Array {
+  const key = input.plainBlob();
   if (key.length > MAX_KEY_BYTES) throw new Error('a key is too long');
   return key;
 }
@@ -63,7 +64,7 @@ export function readIdentity(input: ByteReader): Identity {
   const id = input.varint();
   const keyBytes = readKey(input);
   const plan = readPlan(input);
-  const secret = input.blob();
+  const secret = input.plainBlob();
   if (secret.length !== SECRET_BYTES) throw new Error('a secret key has the wrong length');
   return { id, keyBytes, plan, secret, createdAt: input.varint() };
 }

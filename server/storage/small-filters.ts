@@ -1,6 +1,5 @@
 /** The stored form of small filters. One part of a snapshot holds many, and gives each plan only once. */
 import type { Plan } from '../filters/core/filter.js';
-import type { ListRules } from '../filters/core/item-list.js';
 import type { Entry } from '../keyspace/entry.js';
 import type { Keyspace } from '../keyspace/keyspace.js';
 import { readSavedList, type SavedList } from '../keyspace/saved-list.js';
@@ -26,13 +25,14 @@ export function writeSmallFilter(
   keyspace.heads.save(entry.slot, out.view, at);
 }
 
-export function* readSmallFilters(input: ByteReader): Generator<SavedList & { plan: Plan }> {
+export function* readSmallFilters(input: ByteReader): Generator<SavedList> {
   const plans: Plan[] = [];
   while (!input.done) {
     const number = input.varint();
     if (number === plans.length) plans.push(readPlan(input));
     const plan = plans[number];
     if (plan?.listRules === undefined) throw new Error('a small filter has no plan that allows it');
-    yield Object.assign(readSavedList(input.blob(), plan.listRules as ListRules), { plan });
+    const length = input.varint();
+    yield readSavedList(input.view, input.take(length), length, plan);
   }
 }

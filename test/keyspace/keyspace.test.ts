@@ -1,4 +1,5 @@
 import { expect, it } from 'vitest';
+import { LIST_ITEMS } from '../../server/filters/core/item-list.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
 import { planFilter } from '../../server/plans.js';
@@ -120,4 +121,29 @@ it('finds each key of a batch, and no missing one, though some names have the sa
       if (entry?.id !== (key % 2 === 0 ? (first + key) / 2 + 1 : undefined)) wrong.push(first + key);
   }
   expect(wrong).toEqual([]);
+});
+
+it('finds every item of a list of any length, and takes no word of its head for an item', () => {
+  const keyspace = new Keyspace(new MemoryBudget(), () => new Uint8Array(16).fill(7));
+  // The empty name puts the first block's items as near to the start of its page as they can be.
+  const entry = keyspace.create('', planFilter('replay', { ttl: 1e9 }), 0);
+  for (let count = 1; count <= LIST_ITEMS; count++) {
+    expect(keyspace.add(entry, 5, 1000 + count, 0)).toBe(1);
+    const items = Array.from({ length: count + 1 }, (_item, n) => entry.check(5, 1001 + n, 0));
+    expect(items).toEqual([...Array(count).fill(1), 0]);
+    expect([entry.check(0, 0, 0), entry.check(0x07070707, 0x07070707, 0), entry.check(6, 1001, 0)]).toEqual([0, 0, 0]);
+  }
+  expect(entry.asObject).toBeNull();
+});
+
+it.each([1, 63, 64, 65, 5000])('gives a name of %i bytes to the filter that is renamed onto it', (length) => {
+  const keyspace = new Keyspace(new MemoryBudget());
+  const plan = planFilter('win', {});
+  const [name, alike] = ['a', 'b'].map((last) => last.padStart(length, 'x'));
+  const [, other, moved] = [name, alike, 'moved'].map((key) => keyspace.create(key, plan, 0));
+  keyspace.rename(moved, Buffer.from(name), 0);
+  expect(Array.from(keyspace.list(), ({ id, key }) => [id, key])).toEqual([
+    [other.id, alike],
+    [moved.id, name],
+  ]);
 });

@@ -130,6 +130,11 @@ export function viewOf(bytes: Uint8Array): DataView {
   return new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 }
 
+/** A plain array is made in a fraction of the time that a Buffer's `subarray` takes. */
+export function bytesIn(view: DataView, start: number, end: number): Uint8Array {
+  return new Uint8Array(view.buffer, view.byteOffset + start, end - start);
+}
+
 /** `key` has one character for each byte. */
 export function viewOfKey(key: string): DataView {
   return viewOf(Buffer.from(key, 'latin1'));
