@@ -126,6 +126,12 @@ export class IdIndex {
     return index < this.length ? this.slots[index] : NO_SLOT;
   }
 
+  /** After `atOrAfter`, for a walk: at every `count`-th place, gives the slots from there on. Some may be NO_SLOT. */
+  slotsAhead(count: number): Int32Array | null {
+    const { hint } = this;
+    return hint % count === 0 ? this.slots.subarray(hint, Math.min(hint + count, this.length)) : null;
+  }
+
   private indexOf(id: number): number {
     const { ids, length, hint } = this;
     if (length === 0 || id > ids[length - 1]) return length;

@@ -112,6 +112,14 @@ export class KeyTable implements EntryOwner {
     return keys;
   }
 
+  /** Blocks that have moved lie in no order, so a walk fetches the next heads together. */
+  atOrAfter(id: number): Entry | null {
+    const slot = this.ids.atOrAfter(id);
+    const ahead = this.ids.slotsAhead(PREFETCH_BATCH);
+    if (ahead !== null) this.heads.prefetch(ahead, ahead.length);
+    return this.entryIn(slot);
+  }
+
   entryIn(slot: number): Entry | null {
     if (slot === NO_SLOT) return null;
     const holder = this.heads.holderOf(slot);

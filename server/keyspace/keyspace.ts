@@ -111,7 +111,7 @@ export class Keyspace {
 
   /** The entry with the least id that is `id` or more. */
   atOrAfter(id: number): Entry | null {
-    return this.table.entryIn(this.table.ids.atOrAfter(id));
+    return this.table.atOrAfter(id);
   }
 
   withId(id: number): Entry | null {
