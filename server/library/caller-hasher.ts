@@ -1,7 +1,7 @@
 import { isUint8Array } from 'node:util/types';
 import { describe } from '../../protocol/api/arguments.js';
 import type { Hasher } from '../filters/core/hasher.js';
-import { viewOf } from '../filters/core/siphash.js';
+import { bytesIn, viewOf } from '../filters/core/siphash.js';
 import type { HashFunction } from './options.js';
 
 const MIN_DIGEST_BYTES = 8;
@@ -23,7 +23,7 @@ export class CallerHasher implements Hasher {
   hash(view: DataView, start: number, end: number): void {
     const { callerHash, spreader } = this;
     // Copies, since the function may keep its argument, change it, or use another filter.
-    const bytes = new Uint8Array(view.buffer, view.byteOffset + start, end - start).slice();
+    const bytes = bytesIn(view, start, end).slice();
     const reversed = bytes.toReversed();
     const result = callerHash(bytes);
     if (isUint8Array(result) && result.length >= MIN_DIGEST_BYTES) {
