@@ -1,39 +1,17 @@
 /** What ebbd expects of Node and V8 beyond their manuals. The code has fallbacks, so no other test would see these fail. */
 import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
-import { connect, type Socket } from 'node:net';
+import type { Socket } from 'node:net';
 import { join } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
-import { expect, it, onTestFinished } from 'vitest';
+import { expect, it } from 'vitest';
 import { V8_FLAGS } from '../../server/cli/serve.js';
-import {
-  createSocketServer,
-  descriptorOf,
-  shareReadBuffer,
-  startReading,
-  writeTo,
-} from '../../server/net/socket-io.js';
+import { descriptorOf, startReading, writeTo } from '../../server/net/socket-io.js';
 import { ROOT, run } from '../support/processes.js';
+import { listening, socketPair } from '../support/socket-pair.js';
 
 const MIB = 2 ** 20;
-
-async function listening() {
-  const server = createSocketServer(() => undefined).listen(0, '127.0.0.1');
-  onTestFinished(() => void server.close());
-  await once(server, 'listening');
-  return { server, port: (server.address() as { port: number }).port };
-}
-
-async function socketPair() {
-  const { server, port } = await listening();
-  const bytes = Buffer.alloc(64);
-  shareReadBuffer(server, { bytes, view: new DataView(bytes.buffer) });
-  const client = connect(port, '127.0.0.1');
-  const [socket] = await once(server, 'connection');
-  onTestFinished(() => [client, socket].forEach((end) => void end.destroy()));
-  return { client, socket, bytes };
-}
 
 /** Runs a script in a new process, with `slabs` and `collections`, the count of full collections. Gives what it returns. */
 async function withSlabs(body: string) {
@@ -56,7 +34,8 @@ async function withSlabs(body: string) {
 }
 
 it('reads an accepted socket into our own buffer', async () => {
-  const { client, socket, bytes } = await socketPair();
+  const bytes = Buffer.alloc(64);
+  const { client, socket } = await socketPair(bytes);
   client.write('hello');
   const [chunk, length] = await new Promise((resolve) => startReading(socket, (...read) => resolve(read)));
   expect(chunk).toBe(bytes);
@@ -64,7 +43,7 @@ it('reads an accepted socket into our own buffer', async () => {
 });
 
 it("writes to a socket's descriptor, past its stream", async () => {
-  const { client, socket } = await socketPair();
+  const { client, socket } = await socketPair(Buffer.alloc(64));
   writeTo(socket, descriptorOf(socket), Buffer.from('hello there'), 5);
   expect(String(await once(client, 'data'))).toBe('hello');
   expect(socket.bytesWritten).toBe(0);

@@ -1,33 +1,18 @@
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
-import { connect, Server } from 'node:net';
+import { Server } from 'node:net';
 import { constants } from 'node:os';
-import { expect, it, onTestFinished } from 'vitest';
-import { createSocketServer, shareReadBuffer, startReading } from '../../server/net/socket-io.js';
+import { expect, it } from 'vitest';
+import { shareReadBuffer, startReading } from '../../server/net/socket-io.js';
+import { listening, socketPair } from '../support/socket-pair.js';
 
 const bytes = Buffer.alloc(64);
-const area = { bytes, view: new DataView(bytes.buffer) };
-
-async function listening(shared: boolean) {
-  const server = createSocketServer(() => undefined).listen(0, '127.0.0.1');
-  onTestFinished(() => void server.close());
-  await once(server, 'listening');
-  if (shared) shareReadBuffer(server, area);
-  return server;
-}
-
-async function pairOn(server) {
-  const client = connect(server.address().port, '127.0.0.1');
-  const [socket] = await once(server, 'connection');
-  onTestFinished(() => [client, socket].forEach((end) => void end.destroy()));
-  return { client, socket };
-}
 
 const readFrom = (socket) =>
   new Promise((resolve) => startReading(socket, (chunk, length) => resolve(chunk.toString('latin1', 0, length))));
 
 it.each([true, false])('can answer a client that has closed its side (shared buffer: %s)', async (shared) => {
-  const { client, socket } = await pairOn(await listening(shared));
+  const { client, socket } = await socketPair(shared ? bytes : undefined);
   client.end('question');
   const ended = once(socket, 'end');
   expect(await readFrom(socket)).toBe('question');
@@ -38,7 +23,7 @@ it.each([true, false])('can answer a client that has closed its side (shared buf
 });
 
 it.each([true, false])('probes a client after five silent minutes (shared buffer: %s)', async (shared) => {
-  const { socket } = await pairOn(await listening(shared));
+  const { socket } = await socketPair(shared ? bytes : undefined);
   const [local, remote] = [socket.localPort, socket.remotePort].map((port) =>
     port.toString(16).toUpperCase().padStart(4, '0'),
   );
@@ -48,7 +33,7 @@ it.each([true, false])('probes a client after five silent minutes (shared buffer
 });
 
 it("leaves a failed accept to Node, which reports it as the server's error", async () => {
-  const server = await listening(true);
+  const { server } = await listening(bytes);
   const failed = once(server, 'error');
   server._handle.onconnection(-constants.errno.EMFILE);
   expect(await failed).toMatchObject([{ code: 'EMFILE', syscall: 'accept' }]);
@@ -56,6 +41,6 @@ it("leaves a failed accept to Node, which reports it as the server's error", asy
 
 it('leaves a server as it is if it has no handle of the expected kind', () => {
   const server = Object.assign(new Server(), { _handle: {} });
-  shareReadBuffer(server, area);
+  shareReadBuffer(server, { bytes, view: new DataView(bytes.buffer) });
   expect(server._handle).toEqual({});
 });
