@@ -76,7 +76,7 @@ export class RequestReader {
     while (this.start < this.end) {
       const framed = this.bytes[this.start] === STAR;
       const end = framed
-        ? this.scanner.scan(this.bytes, this.start, this.end, request, limits)
+        ? this.scanner.scan(this.bytes, this.view, this.start, this.end, request, limits)
         : this.scanInline(request, limits);
       if (end === INCOMPLETE) return false;
       if (framed && (request.view !== this.view || request.bytes !== this.bytes)) {
@@ -124,7 +124,7 @@ export class RequestReader {
     if (found < 0) return INCOMPLETE;
     request.bytes = frameOf(splitInline(bytes.toString('latin1', start, textEnd)));
     request.view = viewOf(request.bytes);
-    this.scanner.scan(request.bytes, 0, request.bytes.length, request, limits);
+    this.scanner.scan(request.bytes, request.view, 0, request.bytes.length, request, limits);
     return lineEnd + 1;
   }
 

@@ -14,6 +14,7 @@ const LF = 10;
 const DOLLAR = 36;
 const MINUS = 45;
 const ZERO = 48;
+const CRLF = 0x0a0d;
 const MAX_NEGATIVE_DIGITS = 18;
 
 /**
@@ -29,8 +30,8 @@ export class FrameScanner {
   /** The value read by `readLength`. */
   private length = 0;
 
-  /** Gives the end of the frame that begins at `start`, described in `request`, or INCOMPLETE. */
-  scan(bytes: Buffer, start: number, end: number, request: Request, limits: FrameLimits): number {
+  /** Gives the end of the frame that begins at `start`, described in `request`, or INCOMPLETE. `view` shows `bytes`. */
+  scan(bytes: Buffer, view: DataView, start: number, end: number, request: Request, limits: FrameLimits): number {
     let at = this.readLength(bytes, start + 1, end, limits.arguments, 'multibulk');
     if (at === INCOMPLETE) return INCOMPLETE;
     const count = this.length;
@@ -38,7 +39,7 @@ export class FrameScanner {
     if (resumed) at = start + this.passedBytes;
     let offsets: Int32Array = request.offsets;
 
-    for (let index = this.passedArguments; index < count; index++) {
+    for (let index = this.passedArguments, previousLength = -1; index < count; index++) {
       if (at < end && bytes[at] !== DOLLAR) throw unexpected(bytes[at]);
       const first = this.readLength(bytes, at + 1, end, limits.argumentBytes, 'bulk');
       const last = first + this.length;
@@ -57,12 +58,19 @@ export class FrameScanner {
       while (index * 2 >= offsets.length) offsets = request.growOffsets();
       offsets[index * 2] = first;
       offsets[index * 2 + 1] = last;
-      at = last + 2;
+      // An argument that is too long for a key is checked by itself, and its header may not fit two words.
+      if (this.length === previousLength && this.length <= MAX_KEY_BYTES) {
+        index = passAlike(view, at, Math.min(end, start + limits.requestBytes), offsets, index, count);
+        at = offsets[index * 2 + 1] + 2;
+      } else {
+        previousLength = this.length;
+        at = last + 2;
+      }
     }
 
     this.passedArguments = 0;
     this.awaitedBytes = 0;
-    if (resumed) return this.scan(bytes, start, end, request, limits);
+    if (resumed) return this.scan(bytes, view, start, end, request, limits);
     request.count = count;
     request.repeats = 0;
     request.hasOtherKeys = false;
@@ -98,6 +106,36 @@ export class FrameScanner {
     this.length = 0;
     return afterLine(bytes, at, end, what);
   }
+}
+
+/**
+ * Ids mostly have one length. This passes the whole arguments, up to `end`, that have the same header as argument `index`, and
+ * gives the index of the last. That header starts at `header` and has four to eight bytes.
+ */
+function passAlike(
+  view: DataView,
+  header: number,
+  end: number,
+  offsets: Int32Array,
+  index: number,
+  count: number,
+): number {
+  let first = offsets[index << 1];
+  let last = offsets[(index << 1) | 1];
+  const step = (last + 2 - header) | 0;
+  const headerStart = view.getInt32(header, true);
+  const headerEnd = view.getInt32(first - 4, true);
+  const lastIndex = Math.min(count, offsets.length >> 1) - 1;
+  let passed = index;
+  while (passed < lastIndex && ((last + step + 2) | 0) <= end && view.getInt32((last + 2) | 0, true) === headerStart) {
+    first = (first + step) | 0;
+    last = (last + step) | 0;
+    if (view.getInt32((first - 4) | 0, true) !== headerEnd || view.getUint16(last, true) !== CRLF) break;
+    passed++;
+    offsets[(passed << 1) | 1] = last;
+    offsets[passed << 1] = first;
+  }
+  return passed;
 }
 
 function afterLine(bytes: Buffer, at: number, end: number, what: string): number {

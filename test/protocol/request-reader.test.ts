@@ -139,6 +139,54 @@ describe('random input', () => {
   });
 });
 
+describe('a run of arguments of one length', () => {
+  const runOf = (length, count) =>
+    Array.from({ length: count }, (_, n) => String(n).padStart(length, '$').slice(0, length));
+
+  it.each([0, 1, 9, 10, 36, 100, 1000, 10_000])('of %i bytes is read up to the end of its request', (length) => {
+    const words = [...runOf(length, 600), ...runOf(length + 1, 5), 'other', ...runOf(length, 5)];
+    expect(feed([frame(...words) + frame('next')])).toEqual({ requests: [words, ['next']], unread: 0 });
+    const oneMore = frame(...runOf(length, 6)).replace('*6', '*5');
+    expect(feed([oneMore]).requests.slice(0, 2)).toEqual([runOf(length, 5), [`$${length}`]]);
+  });
+
+  it.each([0, 3, 36, 1000, 10_000, 100_000])(
+    'of %i bytes is read as if it came in pieces, with any byte of a frame wrong',
+    (length) => {
+      const text = frame(...runOf(length, 6));
+      const places = [...text.matchAll(/\r\n\$\d+\r\n|\r\n$/g)].flatMap((found) =>
+        [...found[0]].map((_, n) => found.index + n),
+      );
+      for (const place of places) {
+        const damaged = `${text.slice(0, place)}x${text.slice(place + 1)}`;
+        const whole = feed([damaged]);
+        expect(whole).toEqual({ requests: [], error: expect.any(String) });
+        expect(whole).toEqual(feed([damaged.slice(0, place), damaged.slice(place)]));
+      }
+    },
+  );
+
+  it('is not finished by the bytes that an earlier read left in the buffer', () => {
+    const bytes = Buffer.from(frame(...runOf(3, 6)));
+    for (let length = 1; length < bytes.length; length++) {
+      const reader = new RequestReader();
+      reader.push(bytes, length);
+      expect(reader.next(new Request(), FRAME_LIMITS)).toBe(false);
+    }
+  });
+
+  it('is held to the limit of a request', () => {
+    const bytes = Buffer.from(frame(...runOf(3, 6)));
+    const readWithin = (requestBytes) => {
+      const reader = new RequestReader();
+      reader.push(bytes);
+      return reader.next(new Request(), { ...FRAME_LIMITS, requestBytes });
+    };
+    expect(readWithin(bytes.length)).toBe(true);
+    expect(() => readWithin(bytes.length - 1)).toThrow(`a request is limited to ${bytes.length - 1} bytes`);
+  });
+});
+
 describe('limits', () => {
   const MIB = 2 ** 20;
   const measure = (...chunks) => feed(chunks, (request) => [request.count, request.frame.length]);
