@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { barChart } from '../support/charts.mjs';
 import { nameOf, openPeers } from '../support/peers.mjs';
 import { justStarted, race, warmedUp } from '../support/race.mjs';
-import { atLeast, atMost, bytes, count, ms, note, percent, rate, short, times } from '../support/rows.mjs';
+import { atLeast, atMost, byRound, bytes, count, ms, note, percent, rate, short, times } from '../support/rows.mjs';
 import { connectTo, LOAD_CORE, pinSelf, startEbbd, tempDir } from '../support/servers.mjs';
 import { BATCH, encodeAdds, encodeMadds, encodeShape, KEY, peerKey, shapesOf } from '../support/shapes.mjs';
 
@@ -64,7 +64,7 @@ class Contest {
     });
     const ratio = ours.rate / reference.rate;
     this.addBar(name, ratio, true);
-    const both = `${details(ours)}; it does ${rate(reference.rate)}`;
+    const both = `${details(ours)}; it does ${rate(reference.rate)}; ${byRound(ours, reference)}`;
     const work = `${name}, against ${this.peers[0].name}`;
     const rows = [target ? atLeast(work, ratio, target, times, both) : note(work, `${times(ratio)}; ${both}`)];
     if (before) {

@@ -44,8 +44,15 @@ export async function alternate(rounds, contenders) {
   return Object.fromEntries(Object.entries(results).map(([name, runs]) => [name, mediansOf(runs)]));
 }
 
+/** Gives the median of each field, and the runs themselves as `runs`. */
 export function mediansOf(runs) {
-  return Object.fromEntries(Object.keys(runs[0]).map((field) => [field, median(runs.map((run) => run[field]))]));
+  const medians = Object.keys(runs[0]).map((field) => [field, median(runs.map((run) => run[field]))]);
+  return { ...Object.fromEntries(medians), runs };
+}
+
+/** One contender's figure against another's in each round, in order. It shows the noise, and a warm-up that has not ended. */
+export function byRound(ours, theirs, field = 'rate') {
+  return `by round ${ours.runs.map((run, round) => short(run[field] / theirs.runs[round][field])).join(', ')}`;
 }
 
 /** As a Markdown table. */
