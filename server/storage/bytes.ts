@@ -15,8 +15,9 @@ const MAX_LIST_LENGTH = 4096;
 export function putVarint(view: DataView, start: number, value: number): number {
   if (value < 2 ** 28) {
     // The ids of many keys have different lengths, so a branch on the length would often be mispredicted.
-    const more = ((127 - value) >>> 31) + ((2 ** 14 - 1 - value) >>> 31) + ((2 ** 21 - 1 - value) >>> 31);
-    const spread = (value & 0x7f) | ((value << 1) & 0x7f00) | ((value << 2) & 0x7f0000) | ((value << 3) & 0x7f000000);
+    const word = value | 0;
+    const more = ((127 - word) >>> 31) + ((2 ** 14 - 1 - word) >>> 31) + ((2 ** 21 - 1 - word) >>> 31);
+    const spread = (word & 0x7f) | ((word << 1) & 0x7f00) | ((word << 2) & 0x7f0000) | ((word << 3) & 0x7f000000);
     view.setInt32(start, spread | (0x808080 >>> (24 - 8 * more)), true);
     return (start + 1 + more) | 0;
   }
