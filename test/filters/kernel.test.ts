@@ -59,8 +59,9 @@ it("refuses digests that are not in the kernel's memory, or do not fit", () => {
 
 it('locates a key as JavaScript does, in a table of any size and precision', () => {
   const random = new Random(2);
-  const { firstBuckets, secondBuckets, tags, restLows, restHighs, LONE_ITEM } = spots;
-  const spotOf = (item) => [firstBuckets, secondBuckets, tags, restLows, restHighs].map((column) => column[item]);
+  const { firstBuckets, secondBuckets, tags, restLows, restHighs, strides, LONE_ITEM } = spots;
+  const spotOf = (item) =>
+    [firstBuckets, secondBuckets, tags, restLows, restHighs, strides].map((column) => column[item]);
   const sizes = [1, 2, 3, 255, 256, 257, 2 ** 22 - 1, 2 ** 22];
   const tables = Array.from({ length: 300 }, (_table, n) => {
     return new Table(sizes[n] ?? 1 + random.below(2 ** random.below(14)), n < 8 ? 52 : n % 53, slabs);

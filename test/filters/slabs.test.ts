@@ -1,4 +1,4 @@
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { asClaiming } from '../../server/filters/claims/claiming-filter.js';
 import { FULL, NEW } from '../../server/filters/core/filter.js';
 import { bytesOf, MAX_WAITING_OWNERS } from '../../server/filters/core/slabs.js';
@@ -27,21 +27,23 @@ const savedText = (filter) => {
   );
 };
 
+/** Allocates a block that may move, and fills it with `byte`. */
+function hold(slabs, bytes, byte) {
+  const holder = { byte, view: null, relocate: () => Object.assign(holder, { view: slabs.moved(holder.view) }) };
+  holder.view = slabs.allocate(bytes, holder);
+  expect([holder.view.byteOffset % 8, holdsOnly(holder.view, 0)]).toEqual([0, true]);
+  bytesOf(holder.view).fill(byte);
+  return holder;
+}
+
 it('gives zeroed, aligned blocks that keep their contents when they move, and gives back free slabs', () => {
   const [slabs, random, held] = [new PoisonedSlabs(), new Random(1), []];
   const freeOne = () => slabs.free(held.splice(random.below(held.length), 1)[0].view);
   for (let n = 0; n < 3000; n++) {
-    const holder = {
-      byte: 1 + (n % 100),
-      view: null,
-      relocate: () => Object.assign(holder, { view: slabs.moved(holder.view) }),
-    };
-    holder.view = slabs.allocate(1 + random.below(2 ** random.below(19)), holder);
-    expect([holder.view.byteOffset % 8, holdsOnly(holder.view, 0)]).toEqual([0, true]);
-    bytesOf(holder.view).fill(holder.byte);
-    held.push(holder);
+    held.push(hold(slabs, 1 + random.below(2 ** random.below(19)), 1 + (n % 100)));
     if (n % 3 === 0) freeOne();
   }
+  slabs.compact(0, UNTIMED);
   const peak = slabs.residentBytes;
   expect(peak).toBeLessThan(slabs.liveBytes * 1.1);
   while (held.length > 100) freeOne();
@@ -50,6 +52,37 @@ it('gives zeroed, aligned blocks that keep their contents when they move, and gi
   while (slabs.compact(10_000, { over: true }));
   expect(slabs.residentBytes).toBeLessThanOrEqual(slabs.liveBytes + 4 * MIB);
   expect(held.every(({ view, byte }) => holdsOnly(view, byte))).toBe(true);
+});
+
+describe('the small first slab', () => {
+  it('is emptied into the second, which is then the only one', () => {
+    const slabs = new PoisonedSlabs();
+    const held = [1, 2].map((byte) => hold(slabs, 400_000, byte));
+    slabs.compact(0, UNTIMED);
+    expect(slabs.onlySlab.byteLength).toBe(MIB);
+    held.push(hold(slabs, 400_000, 3));
+    for (let steps = 0; slabs.compact(0, { over: true }); steps++) if (steps < 2) expect(slabs.onlySlab).toBeNull();
+    expect(held.map(({ view }) => view.buffer === slabs.onlySlab.buffer)).toEqual([true, true, true]);
+    expect(held.map(({ view, byte }) => holdsOnly(view, byte))).toEqual([true, true, true]);
+  });
+
+  it('stays if the second has no room for its blocks', () => {
+    const slabs = new PoisonedSlabs();
+    const small = hold(slabs, 800_000, 1);
+    hold(slabs, 31.5 * MIB, 2);
+    slabs.compact(0, UNTIMED);
+    expect([small.view.buffer.byteLength, slabs.onlySlab]).toEqual([MIB, null]);
+  });
+
+  it('stays if there is no shared memory, and so the second is as small', () => {
+    vi.stubGlobal('SharedArrayBuffer', undefined);
+    onTestFinished(() => void vi.unstubAllGlobals());
+    const slabs = new PoisonedSlabs();
+    const [first] = [hold(slabs, 100_000, 1), hold(slabs, MIB - 1000, 2)];
+    const { buffer } = first.view;
+    slabs.compact(0, UNTIMED);
+    expect(first.view.buffer).toBe(buffer);
+  });
 });
 
 it('joins free neighbours, and refuses to free a block twice', () => {
@@ -63,7 +96,7 @@ it('joins free neighbours, and refuses to free a block twice', () => {
 it.each(FILTERS)('%s is unchanged by preparing and by moves, and frees every block when closed', (description) => {
   const [plain, busy] = [new FilterHarness(description), new FilterHarness(description)];
   // The filter's blocks then share a slab with the room that `churn` frees.
-  busy.slabs.allocate(MIB, { relocate() {} });
+  hold(busy.slabs, MIB, 1);
   const before = busy.slabs.liveBytes;
   const prepare = (item) => {
     const { lo, hi } = busy.digest(item);
@@ -135,6 +168,7 @@ describe('a closed filter of many segments', () => {
   it.each(MANY)('leaves the budget at once, and has its blocks freed a segment at a time: %s', (description) => {
     const harness = filled(description);
     const { filter, slabs, budget } = harness;
+    slabs.compact(0, UNTIMED);
     const [segments, live] = [filter.segmentCount, slabs.liveBytes];
     filter.close();
     expect([budget.used, slabs.liveBytes]).toEqual([0, live]);

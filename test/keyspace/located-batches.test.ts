@@ -358,3 +358,22 @@ it.each([0, 20])('gives a filter the same tables whether or not it was a list, w
   });
   expect(listed).toEqual(unlisted);
 });
+
+it('adds located batches as it would each item alone while the tables lie in one slab, in two, and in the second', () => {
+  const random = new Random(9);
+  const [batched, alone] = [open(1), open(1)];
+  const { slabs } = batched.keyspace.budget;
+  const stages = [];
+  for (let round = 0; round < 3000; round++) {
+    if (round === 2900) slabs.compact(0, { over: false });
+    const stage = slabs.onlySlab?.byteLength ?? 'several';
+    if (stage !== stages.at(-1)) stages.push(stage);
+    const keys = Array.from({ length: 64 }, () => (round % 2 === 0 ? 0 : random.pick([0, 3])));
+    const pairs = keys.map(() => [random.below(2 ** 32) | 0, random.below(2 ** 32) | 0]);
+    expect(addLocated(batched, keys, Int32Array.from(pairs.flat()), 0).answers.join()).toBe(
+      pairs.map((pair, item) => alone.keyspace.add(alone.entries[keys[item]], ...pair, 0)).join(),
+    );
+  }
+  expect(stages).toEqual([2 ** 20, 'several', 2 ** 25]);
+  expect(stateOf(batched)).toEqual(stateOf(alone));
+});

@@ -88,6 +88,12 @@ export class Slabs {
     return bytes;
   }
 
+  /** A view of the slab that holds every block which may move, if one does. */
+  get onlySlab(): DataView | null {
+    const { slabs } = this.movable;
+    return slabs.length === 1 ? slabs[0].view : null;
+  }
+
   /** Gives a block of zeros, aligned to 8 bytes. With a `holder`, `compact` may move it. */
   allocate(bytes: number, holder: Holder | null = null): DataView {
     if (!this.pooled) return new DataView(new ArrayBuffer(bytes));
@@ -192,7 +198,15 @@ export class Slabs {
     return copy;
   }
 
+  /** An outgrown slab goes though it wastes nothing, because tables that share one slab are quicker to prefetch. */
   private startDraining(now: number): { slab: Slab; blocks: Iterator<Extent> } | null {
+    const slab = this.movable.outgrown ?? this.mostWasteful(now);
+    if (slab === null) return null;
+    slab.arena.drain(slab);
+    return { slab, blocks: slab.blocks.values() };
+  }
+
+  private mostWasteful(now: number): Slab | null {
     const slabs = [...this.movable.slabs, ...this.fixed.slabs.filter((slab) => slab.liveBytes === 0)];
     const waste = slabs.reduce((total, slab) => total + wasteOf(slab), 0);
     if (waste <= Math.max(SPARE_BYTES, this.liveBytes * SPARE_SHARE)) {
@@ -201,9 +215,7 @@ export class Slabs {
     }
     this.wastefulSince = Math.min(this.wastefulSince, now);
     if (now - this.wastefulSince < PATIENCE_MS) return null;
-    const slab = slabs.reduce((worst, other) => (wasteOf(other) > wasteOf(worst) ? other : worst));
-    slab.arena.drain(slab);
-    return { slab, blocks: slab.blocks.values() };
+    return slabs.reduce((worst, other) => (wasteOf(other) > wasteOf(worst) ? other : worst));
   }
 
   private drop(slab: Slab): void {

@@ -22,7 +22,7 @@ import {
   TAGS,
   zeroNibbles,
 } from './bucket.js';
-import { firstBuckets, noteForKernel, restHighs, restLows, secondBuckets, tags } from './spots.js';
+import { fetchSpot, firstBuckets, noteForKernel, restHighs, restLows, secondBuckets, strides, tags } from './spots.js';
 
 /** Stamps run from 1 to this; 0 marks an empty slot. */
 export const STAMPS = 15;
@@ -172,20 +172,12 @@ export class Table implements Buckets, Holder {
     tags[item] = tag;
     restLows[item] = (remainder / 128) & this.lowMask & ~1;
     restHighs[item] = (remainder / HIGH_UNIT) & this.highMask;
+    strides[item] = this.stride;
   }
 
-  /** Reads both ends of a located item's buckets, since each may lie across two cache lines. */
+  /** Reads the buckets of an item that has been located in this table. */
   fetch(item: number): number {
-    const view = this.slabView;
-    const first = firstBuckets[item];
-    const second = secondBuckets[item];
-    const last = (this.stride - 1) | 0;
-    return (
-      view.getUint8(first) ^
-      view.getUint8(second) ^
-      view.getUint8((first + last) | 0) ^
-      view.getUint8((second + last) | 0)
-    );
+    return fetchSpot(this.slabView, item);
   }
 
   /** Reads fields from each cache line that an add needs of this object. */

@@ -17,7 +17,7 @@ import { defaultShards, type Layout, layoutFor, segmentCount } from '../core/seg
 import { type Slabs, UNPOOLED } from '../core/slabs.js';
 import { KEY_MASK, keyHigh, keyLow, WinSegment, type WinSettings } from './segment.js';
 import { fullPrecision, leanShape, type Shape, SPLIT_ITEMS, TICKS_PER_WINDOW } from './sizing.js';
-import { locateNoted } from './spots.js';
+import { fetchSpots, locateNoted } from './spots.js';
 import { MAX_PRECISION, STAMPS, secondOf, Table, tableBytes } from './table.js';
 
 export const win: Algorithm = { plan: planWin, propose };
@@ -80,12 +80,13 @@ type Tables = readonly Table[];
 /** It takes no add. Standing in for null, it spares the loops over a batch a test for each item. */
 const NO_TABLE = new Table(1, MAX_PRECISION, UNPOOLED);
 
-/** Every item must have been noted. The loop is so short that the processor waits for the buckets of many items at once. */
-function locateAndFetch(tables: Tables): void {
+/** Every item must have been noted, in a table from these slabs. The loops are so short that their cache misses overlap. */
+function locateAndFetch(tables: Tables, { onlySlab }: Slabs): void {
   const count = tables.length;
   let read = 0;
   locateNoted(count);
-  for (let item = 0; item < count; item++) read ^= tables[item].fetch(item);
+  if (onlySlab !== null) read = fetchSpots(onlySlab, count);
+  else for (let item = 0; item < count; item++) read ^= tables[item].fetch(item);
   keepRead(read);
 }
 
@@ -190,7 +191,7 @@ class WinFilter extends ClaimingFilter<WinSegment> {
       tables[item] = table ?? noteNoTable(item);
       if (table === null) isPrepared = false;
     }
-    locateAndFetch(tables);
+    locateAndFetch(tables, this.memory.slabs);
     return {
       isPrepared,
       addWhilePlain: (first, end, answers) => this.addWhilePlain(tables, digests, first, end, answers),
@@ -221,7 +222,7 @@ class WinFilter extends ClaimingFilter<WinSegment> {
       tables[item] = table ?? noteNoTable(item);
       if (table === null && filter !== null) isPrepared = false;
     }
-    locateAndFetch(tables);
+    locateAndFetch(tables, this.memory.slabs);
     return { isPrepared, addWhilePlain: (first, end, answers) => this.addAcross(filters, tables, first, end, answers) };
   }
 
