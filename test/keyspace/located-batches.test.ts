@@ -253,34 +253,43 @@ describe('a batch for a filter that locates nothing', () => {
   });
 });
 
-describe('a batch across keys, which goes by the shortcut to a table', () => {
+describe.each([
+  ['across keys', true],
+  ['of one key', false],
+])('a batch %s, which goes by the shortcut to a table', (_kind, isAcross) => {
   const random = new Random(7);
   const newItems = (count) =>
     Array.from({ length: count }, () => [random.below(2 ** 32) | 0, random.below(2 ** 32) | 0]);
   const addEach = ({ keyspace, entries }, key, items, now) =>
     items.map((item) => keyspace.add(entries[key], ...item, now));
-  /** One more item goes to the last key, so that the batch names two. */
-  const addAcross = (opened, key, items, now) =>
-    addLocated(opened, [...items.map(() => key), 3], Int32Array.of(...items.flat(), 0, 0), now).answers.slice(0, -1);
+  /** Across keys, one more item goes to the last key, so that the batch names two. */
+  const addBatch = (opened, key, items, now) =>
+    addLocated(
+      opened,
+      [...items.map(() => key), ...(isAcross ? [3] : [])],
+      Int32Array.of(...items.flat(), 0, 0),
+      now,
+    ).answers.slice(0, items.length);
 
   function withShortcut(key) {
     const opened = open(1);
     addEach(opened, key, newItems(200), 0);
-    addAcross(opened, key, newItems(2), 0);
-    expect(opened.entries[key].filter.shortcut).not.toBeNull();
+    addBatch(opened, key, newItems(2), 0);
+    const { shortcut, shortcuts } = opened.entries[key].filter;
+    expect((isAcross ? shortcut : shortcuts[0]).count).toBe(202);
     return opened;
   }
 
   it('stamps an item with the tick that it comes in', () => {
     const [opened, items] = [withShortcut(0), newItems(2)];
-    addAcross(opened, 0, items, 1000);
+    addBatch(opened, 0, items, 1000);
     expect(addEach(opened, 0, items, 1000 + WINDOW)).toEqual([0, 0]);
   });
 
   it('sees an item that has been claimed since', () => {
     const [opened, items] = [withShortcut(0), newItems(2)];
     opened.keyspace.claim(opened.entries[0], ...items[0], leaseFor({ lo: 1, hi: 1 }, 500), 0);
-    expect([addAcross(opened, 0, items, 0), addAcross(opened, 0, items, 0)]).toEqual([
+    expect([addBatch(opened, 0, items, 0), addBatch(opened, 0, items, 0)]).toEqual([
       [0, 1],
       [0, 0],
     ]);
@@ -289,7 +298,7 @@ describe('a batch across keys, which goes by the shortcut to a table', () => {
   it('follows an ALTER that shortens the window', () => {
     const [opened, items] = [withShortcut(0), newItems(2)];
     opened.keyspace.alter(opened.entries[0], alteredPlan(PLANS[0], { window: 140 }), 0);
-    addAcross(opened, 0, items, 500);
+    addBatch(opened, 0, items, 500);
     expect(addEach(opened, 0, items, 640)).toEqual([0, 0]);
   });
 
@@ -297,7 +306,20 @@ describe('a batch across keys, which goes by the shortcut to a table', () => {
     const [opened, items] = [withShortcut(0), newItems(20_000)];
     addEach(opened, 0, items, 0);
     expect(opened.entries[0].filter.segmentCount).toBeGreaterThan(1);
-    for (const first of [0, 50, 100]) expect(addAcross(opened, 0, items.slice(first, first + 50), 0)).not.toContain(1);
+    expect(opened.entries[0].filter.prepare(0, -1, 0)).toBe(false);
+    for (const first of [0, 50, 100]) expect(addBatch(opened, 0, items.slice(first, first + 50), 0)).not.toContain(1);
+  });
+
+  it('finds every item through many splits, of which only some double the directory', () => {
+    const [opened, items] = [withShortcut(0), newItems(70_000)];
+    for (let first = 0; first < items.length; first += 50) addBatch(opened, 0, items.slice(first, first + 50), 0);
+    expect(opened.entries[0].filter.segmentCount).toBeGreaterThan(4);
+    expect(addEach(opened, 0, items, 0)).not.toContain(1);
+  });
+
+  it('still finds the overdue work of a segment', () => {
+    const { filter } = withShortcut(0).entries[0];
+    expect([999, 1000, 1000].map((now) => filter.prepare(1, 1, now))).toEqual([false, true, false]);
   });
 
   it('adds nothing to a table that has been left to drain, though deletions make room in it', () => {
@@ -309,10 +331,10 @@ describe('a batch across keys, which goes by the shortcut to a table', () => {
     while (segment.draining.length === 0) {
       expect(added.length).toBeLessThan(12_000);
       added.push(...newItems(1));
-      addAcross(opened, 1, added.slice(-1), 0);
+      addBatch(opened, 1, added.slice(-1), 0);
     }
     for (const item of added.slice(0, 10)) keyspace.remove(entries[1], ...item, 0);
-    expect(addAcross(opened, 1, added.slice(-1), 0)).toEqual([0]);
+    expect(addBatch(opened, 1, added.slice(-1), 0)).toEqual([0]);
   });
 });
 

@@ -123,12 +123,20 @@ export class SegmentMap<S extends { readonly place: Place; readonly savedAt?: nu
   }
 
   at(lo: number, hi: number): S {
-    if (this.only !== null) return this.only;
+    return this.only ?? this.entry(this.indexAt(lo, hi));
+  }
+
+  /** The size of the directory. An index from `indexAt` means the same digests for as long as this stays the same. */
+  get indexes(): number {
+    return this.directory.length;
+  }
+
+  indexAt(lo: number, hi: number): number {
     const { shards, depth } = this;
     // A division is slow, and most filters have one shard.
     const shard = shards === 1 ? 0 : (lo & 0x7fffffff) % shards;
     // Two shifts, because a shift by 32 does nothing.
-    return this.entry((shard << depth) | ((hi >>> 1) >>> (31 - depth)));
+    return (shard << depth) | ((hi >>> 1) >>> (31 - depth));
   }
 
   /** Puts two halves in the place of `whole`. */

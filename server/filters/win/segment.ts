@@ -384,6 +384,7 @@ export class WinSegment extends Segment {
 
   private setYoung(table: Table, steady: boolean): void {
     this.young = table;
+    table.depth = this.depth;
     this.steady = steady;
     const exact = this.depth === 0 && table.precision === MAX_PRECISION && this.draining.length === 0;
     this.listLimit = this.settings.listable && exact ? LIST_ITEMS : -1;

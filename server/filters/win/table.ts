@@ -87,6 +87,8 @@ export class Table implements Buckets, Holder {
   private freshCount = 0;
   /** The whole second in which its segment's next tick begins. Milliseconds would be an object, and one more cache miss. */
   private dueSecond = 0;
+  /** The depth of its segment, for a batch that comes by a shortcut. It is set when this becomes the young table. */
+  depth = 0;
   /** Buckets are reached through the view of their whole slab, in which the first lies at `base`. */
   private slabView: DataView = NO_VIEW;
   private base = 0;

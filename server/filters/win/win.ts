@@ -79,6 +79,7 @@ type Tables = readonly Table[];
 
 /** It takes no add. Standing in for null, it spares the loops over a batch a test for each item. */
 const NO_TABLE = new Table(1, MAX_PRECISION, UNPOOLED);
+const NO_SHORTCUTS: Table[] = [];
 
 /** Every item must have been noted, in a table from these slabs. The loops are so short that their cache misses overlap. */
 function locateAndFetch(tables: Tables, { onlySlab }: Slabs): void {
@@ -98,6 +99,11 @@ function noteNoTable(item: number): Table {
 class WinFilter extends ClaimingFilter<WinSegment> {
   /** `inserted`, less the entries in the segments. It gives their number with no walk, and an ordinary add leaves it as it is. */
   private absent = 0;
+  /**
+   * By index of the directory: the table that a batch last found there. It is used only while it says that it is current, and
+   * spares an item of a large filter the cache misses of its segment.
+   */
+  private shortcuts: Table[] = NO_SHORTCUTS;
 
   constructor(plan: Plan, origin: Origin, layout: Layout) {
     const settings = settingsFor(plan, origin.now, origin.budget.slabs, origin.startsSmall);
@@ -170,7 +176,10 @@ class WinFilter extends ClaimingFilter<WinSegment> {
   }
 
   prepare(lo: number, hi: number, now: number): boolean {
-    const segment = this.segments.at(lo, hi);
+    const { segments, shortcuts } = this;
+    if (shortcuts.length === segments.indexes && shortcuts[segments.indexAt(lo, hi)].isCurrent(secondOf(now)))
+      return false;
+    const segment = segments.at(lo, hi);
     const overdue = now >= segment.dueAt;
     if (overdue) this.catchUp(segment, now);
     return segment.prepare() || overdue;
@@ -182,13 +191,23 @@ class WinFilter extends ClaimingFilter<WinSegment> {
 
   override locate(digests: Int32Array, count: number, now: number): LocatedBatch {
     const { segments } = this;
+    if (this.shortcuts.length !== segments.indexes) this.shortcuts = new Array(segments.indexes).fill(NO_TABLE);
+    const { shortcuts } = this;
     const tables = new Array<Table>(count);
+    const second = secondOf(now);
     let isPrepared = true;
     for (let item = 0; item < count; item++) {
       const lo = digests[item << 1];
       const hi = digests[(item << 1) | 1];
+      const index = segments.indexAt(lo, hi);
+      const shortcut = shortcuts[index];
+      if (shortcut.isCurrent(second)) {
+        shortcut.note(item, keyHigh(lo, hi, shortcut.depth), keyLow(lo, shortcut.depth));
+        tables[item] = shortcut;
+        continue;
+      }
       const table = segments.at(lo, hi).note(item, lo, hi, now);
-      tables[item] = table ?? noteNoTable(item);
+      tables[item] = shortcuts[index] = table ?? noteNoTable(item);
       if (table === null) isPrepared = false;
     }
     locateAndFetch(tables, this.memory.slabs);
