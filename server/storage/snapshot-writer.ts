@@ -39,7 +39,7 @@ export function* snapshotChunks(subject: SnapshotSubject): Generator<Buffer> {
   let start = out.take(FRAME_HEADER_BYTES);
   let position = 0;
   let frames = 0;
-  for (const _part of writeParts(subject, out)) {
+  for (const _part of new PartWriter(subject, out).writeAll()) {
     sealFrame(out, start, position, 0);
     position += out.length - start - FRAME_HEADER_BYTES;
     if (++frames % CHUNK_FRAMES === 0 || out.length >= CHUNK_BYTES) {
@@ -51,94 +51,123 @@ export function* snapshotChunks(subject: SnapshotSubject): Generator<Buffer> {
   if (start > 0) yield out.bytes.subarray(0, start);
 }
 
-/** Yields after writing each part. Filters are saved under the names that they had at the start, so no two share one. */
-function* writeParts(subject: SnapshotSubject, out: ByteWriter): Generator<void> {
-  const formerNames = new Map<number, Buffer>();
-  subject.keyspace.formerNames.add(formerNames);
-  try {
-    yield* writeFilters(subject, out, formerNames);
-  } finally {
-    subject.keyspace.formerNames.delete(formerNames);
-  }
-}
+/**
+ * Its generators yield after writing each part. It is a class because V8 would drop its compiled code at the next snapshot if
+ * the steps were closures.
+ */
+class PartWriter {
+  private readonly keyspace: Keyspace;
+  private readonly nextId: number;
+  /** Filters are saved under the names that they had at the start, so no two share one. */
+  private readonly formerNames = new Map<number, Buffer>();
 
-/** A generator that was declared inside its caller would have a new class in each snapshot, and both would be compiled again. */
-function* writeEach(
-  out: ByteWriter,
-  begin: (kind: number) => void,
-  kind: number,
-  id: number,
-  states: Iterable<State>,
-): Generator<void> {
-  for (const state of states) {
-    begin(kind);
-    out.varint(id);
-    out.state(state);
-    yield;
+  constructor(
+    private readonly subject: SnapshotSubject,
+    private readonly out: ByteWriter,
+  ) {
+    this.keyspace = subject.keyspace;
+    this.nextId = subject.keyspace.nextId;
   }
-}
 
-function* writeFilters(subject: SnapshotSubject, out: ByteWriter, formerNames: Map<number, Buffer>): Generator<void> {
-  const begin = (kind: number): void => {
-    out.byte(kind);
-    out.varint(subject.position);
-  };
-  const { keyspace } = subject;
-  const { nextId } = keyspace;
-  /** The first key after `id` that was there at the start, still is, and has not expired. */
-  const after = (id: number): Entry | null => {
-    let next = keyspace.atOrAfter(id + 1);
-    while (next !== null && next.expiresAt <= subject.time) next = keyspace.atOrAfter(next.id + 1);
-    return next !== null && next.id < nextId ? next : null;
-  };
-  const isSavedAsList = (entry: Entry): boolean =>
-    entry.object === null && subject.format !== 1 && !formerNames.has(entry.id);
+  *writeAll(): Generator<void> {
+    const { subject, keyspace, out } = this;
+    keyspace.formerNames.add(this.formerNames);
+    try {
+      this.begin(START);
+      out.double(subject.skew);
+      yield;
+      yield* this.writeFilters();
+      yield* this.writeMarkers();
+      this.begin(END);
+      out.varint(this.nextId);
+      out.varint(subject.time);
+      yield;
+    } finally {
+      keyspace.formerNames.delete(this.formerNames);
+    }
+  }
+
+  private *writeFilters(): Generator<void> {
+    for (let entry = this.after(0), id = 0; entry !== null; entry = this.after(id)) {
+      if (this.isSavedAsList(entry)) {
+        id = this.writeSmallFilters(entry);
+        yield;
+      } else {
+        id = entry.id;
+        yield* this.writeFilter(entry);
+      }
+    }
+  }
+
   /** Writes the small filters from `first` on, until the part is large enough, and gives the id of the last. */
-  const writeSmallFilters = (first: Entry): number => {
+  private writeSmallFilters(first: Entry): number {
+    const { out } = this;
     const planNumbers = new Map<Plan, number>();
     const end = out.length + CHUNK_BYTES;
     let { id } = first;
-    begin(SMALL_FILTERS);
-    for (let entry: Entry | null = first; entry && isSavedAsList(entry) && out.length < end; entry = after(id)) {
-      writeSmallFilter(out, keyspace, entry, planNumbers);
+    this.begin(SMALL_FILTERS);
+    for (
+      let entry: Entry | null = first;
+      entry && this.isSavedAsList(entry) && out.length < end;
+      entry = this.after(id)
+    ) {
+      writeSmallFilter(out, this.keyspace, entry, planNumbers);
       id = entry.id;
     }
     return id;
-  };
-  begin(START);
-  out.double(subject.skew);
-  yield;
-  for (let entry = after(0), id = 0; entry !== null; entry = after(id)) {
-    if (isSavedAsList(entry)) {
-      id = writeSmallFilters(entry);
-      yield;
-      continue;
-    }
-    // If it is cleared or dropped meanwhile, this stays the filter as it was, and the log has that change.
+  }
+
+  /** If it is cleared or dropped meanwhile, this still writes the filter as it was, and the log has that change. */
+  private *writeFilter(entry: Entry): Generator<void> {
+    const { out } = this;
     const filter = entry.object ?? entry.copyOfList();
-    id = entry.id;
+    const { id, plan, secret, createdAt } = entry;
     filter.retain();
     try {
-      begin(HEAD);
-      const { plan, secret, createdAt } = entry;
-      writeIdentity(out, { id, keyBytes: formerNames.get(id) ?? entry.keyBytes, plan, secret, createdAt });
+      this.begin(HEAD);
+      writeIdentity(out, { id, keyBytes: this.formerNames.get(id) ?? entry.keyBytes, plan, secret, createdAt });
       out.double(entry.expiresAt);
       out.state(filter.saveHead());
       yield;
-      yield* writeEach(out, begin, SEGMENT, id, filter.saveSegments());
-      yield* writeEach(out, begin, CLAIMS, id, filter.saveClaims());
+      yield* this.writeEach(SEGMENT, id, filter.saveSegments());
+      yield* this.writeEach(CLAIMS, id, filter.saveClaims());
     } finally {
       filter.releaseHold();
     }
   }
-  for (const { secret, entries } of keyspace.markers.save({ now: subject.time })) {
-    begin(MARKERS);
-    out.blob(secret);
-    out.blob(entries);
-    yield;
+
+  private *writeEach(kind: number, id: number, states: Iterable<State>): Generator<void> {
+    for (const state of states) {
+      this.begin(kind);
+      this.out.varint(id);
+      this.out.state(state);
+      yield;
+    }
   }
-  begin(END);
-  out.varint(nextId);
-  out.varint(subject.time);
-  yield;
+
+  private *writeMarkers(): Generator<void> {
+    for (const { secret, entries } of this.keyspace.markers.save({ now: this.subject.time })) {
+      this.begin(MARKERS);
+      this.out.blob(secret);
+      this.out.blob(entries);
+      yield;
+    }
+  }
+
+  private begin(kind: number): void {
+    this.out.byte(kind);
+    this.out.varint(this.subject.position);
+  }
+
+  /** The first key after `id` that was there at the start, still is, and has not expired. */
+  private after(id: number): Entry | null {
+    const { keyspace } = this;
+    let next = keyspace.atOrAfter(id + 1);
+    while (next !== null && next.expiresAt <= this.subject.time) next = keyspace.atOrAfter(next.id + 1);
+    return next !== null && next.id < this.nextId ? next : null;
+  }
+
+  private isSavedAsList(entry: Entry): boolean {
+    return entry.object === null && this.subject.format !== 1 && !this.formerNames.has(entry.id);
+  }
 }
