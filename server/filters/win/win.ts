@@ -79,7 +79,6 @@ type Tables = readonly Table[];
 
 /** It takes no add. Standing in for null, it spares the loops over a batch a test for each item. */
 const NO_TABLE = new Table(1, MAX_PRECISION, UNPOOLED);
-const NO_SHORTCUTS: Table[] = [];
 
 /** Every item must have been noted, in a table from these slabs. The loops are so short that their cache misses overlap. */
 function locateAndFetch(tables: Tables, { onlySlab }: Slabs): void {
@@ -103,7 +102,7 @@ class WinFilter extends ClaimingFilter<WinSegment> {
    * By index of the directory: the table that a batch last found there. It is used only while it says that it is current, and
    * spares an item of a large filter the cache misses of its segment.
    */
-  private shortcuts: Table[] = NO_SHORTCUTS;
+  private shortcuts: Table[] | null = null;
 
   constructor(plan: Plan, origin: Origin, layout: Layout) {
     const settings = settingsFor(plan, origin.now, origin.budget.slabs, origin.startsSmall);
@@ -177,7 +176,7 @@ class WinFilter extends ClaimingFilter<WinSegment> {
 
   prepare(lo: number, hi: number, now: number): boolean {
     const { segments, shortcuts } = this;
-    if (shortcuts.length === segments.indexes && shortcuts[segments.indexAt(lo, hi)].isCurrent(secondOf(now)))
+    if (shortcuts?.length === segments.indexes && shortcuts[segments.indexAt(lo, hi)].isCurrent(secondOf(now)))
       return false;
     const segment = segments.at(lo, hi);
     const overdue = now >= segment.dueAt;
@@ -191,7 +190,7 @@ class WinFilter extends ClaimingFilter<WinSegment> {
 
   override locate(digests: Int32Array, count: number, now: number): LocatedBatch {
     const { segments } = this;
-    if (this.shortcuts.length !== segments.indexes) this.shortcuts = new Array(segments.indexes).fill(NO_TABLE);
+    if (this.shortcuts?.length !== segments.indexes) this.shortcuts = new Array<Table>(segments.indexes).fill(NO_TABLE);
     const { shortcuts } = this;
     const tables = new Array<Table>(count);
     const second = secondOf(now);
