@@ -19,6 +19,8 @@ export interface ReadArea {
   readonly bytes: Buffer;
   /** An offset in `bytes` names the same byte in this view. */
   readonly view: DataView;
+  /** For the offsets of the request that is being run. */
+  readonly offsets: Int32Array;
 }
 
 function viewOf(bytes: Buffer): DataView {

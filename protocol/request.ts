@@ -28,7 +28,12 @@ export class Request {
   hasOtherKeys = false;
   readonly keys = new Int32Array(128);
   /** The start and the end of each argument. */
-  offsets = new Int32Array(1024);
+  offsets: Int32Array;
+
+  /** A request with more arguments than `usualOffsets` has room for gets a larger array. */
+  constructor(private readonly usualOffsets: Int32Array = new Int32Array(1024)) {
+    this.offsets = usualOffsets;
+  }
 
   start(index: number): number {
     return this.offsets[index * 2];
@@ -62,9 +67,10 @@ export class Request {
     return larger;
   }
 
-  /** Lets go of the bytes, which may be large. */
+  /** Lets go of the bytes and the offsets, which may be large. */
   release(): void {
     this.bytes = NO_BYTES;
     this.view = NO_VIEW;
+    this.offsets = this.usualOffsets;
   }
 }

@@ -8,6 +8,7 @@ import type { Services } from './commands/context.js';
 import { reloadUsers } from './commands/handlers/users.js';
 import { SlowLog } from './commands/slow-log.js';
 import { Stats } from './commands/stats.js';
+import { boundsInPlace } from './filters/core/batch-hashing.js';
 import { MemoryBudget } from './filters/core/memory.js';
 import { AREA_BYTES, KERNEL_VIEW, SOCKET_AREA } from './filters/kernel/kernel.js';
 import type { Backend } from './keyspace/backend.js';
@@ -45,7 +46,11 @@ interface Basics {
 const HEAP_SHARE = 0.5;
 
 /** Sockets are read into the kernel's memory, so that items are hashed where they land. */
-const READ_AREA: ReadArea = { bytes: Buffer.from(KERNEL_VIEW.buffer, SOCKET_AREA, AREA_BYTES), view: KERNEL_VIEW };
+const READ_AREA: ReadArea = {
+  bytes: Buffer.from(KERNEL_VIEW.buffer, SOCKET_AREA, AREA_BYTES),
+  view: KERNEL_VIEW,
+  offsets: boundsInPlace,
+};
 
 /** Puts the parts together and starts serving. `signal` ends a wait for NATS, and the start rejects with its reason. */
 export async function launch(

@@ -68,7 +68,7 @@ export class Listener {
       services,
       dispatcher: new Dispatcher(services),
       scheduler: new Scheduler(),
-      request: new Request(),
+      request: new Request(this.readArea.offsets),
       requestInUse: false,
       readArea: this.readArea,
       stopping: false,

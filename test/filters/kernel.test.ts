@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { hashBatch, hashUnderSecrets, setSecret } from '../../server/filters/core/batch-hashing.js';
+import { boundsInPlace, hashBatch, hashUnderSecrets, setSecret } from '../../server/filters/core/batch-hashing.js';
 import { SipHash, viewOf } from '../../server/filters/core/siphash.js';
 import { bytesOf, Slabs } from '../../server/filters/core/slabs.js';
 import { AREA_BYTES, KERNEL_VIEW, kernel, reserveWords } from '../../server/filters/kernel/kernel.js';
@@ -29,7 +29,8 @@ it.each(['the kernel', 'elsewhere'])('hashes a batch that lies in %s as it would
       const start = random.pick([random.below(AREA_BYTES - length), AREA_BYTES - length]);
       return { start, end: start + length, secret: random.bytes(16) };
     });
-    const bounds = Int32Array.from(items.flatMap(({ start, end }) => [start, end]));
+    const bounds = round % 2 === 0 ? boundsInPlace : new Int32Array(items.length * 2);
+    bounds.set(items.flatMap(({ start, end }) => [start, end]));
     const expected = (secretOf) =>
       items.slice(first).flatMap((item) => {
         const hasher = new SipHash(secretOf(item));

@@ -254,3 +254,14 @@ it('shows a request in the read area if it fits, and reads the next where it lie
   }
   expect(seen.join(' ')).toBe('a,true b,false c,true d,false');
 });
+
+it('outgrows the array of offsets that it was given, and goes back to it when it is released', () => {
+  const usual = new Int32Array(4);
+  const [reader, request] = [new RequestReader(), new Request(usual)];
+  reader.push(Buffer.from('*3\r\n$1\r\na\r\n$1\r\nb\r\n$1\r\nc\r\n*2\r\n$1\r\nd\r\n$1\r\ne\r\n'));
+  reader.next(request, FRAME_LIMITS);
+  expect([wordsOf(request), request.offsets === usual]).toEqual([['a', 'b', 'c'], false]);
+  request.release();
+  reader.next(request, FRAME_LIMITS);
+  expect([wordsOf(request), request.offsets === usual]).toEqual([['d', 'e'], true]);
+});

@@ -11,9 +11,14 @@ import { SipHash } from './siphash.js';
 const KERNEL_BUFFER = KERNEL_VIEW.buffer;
 const kernelBounds = reserveWords(PREFETCH_BATCH * 2);
 export const BOUNDS = kernelBounds.byteOffset;
+/** The kernel reads bounds that are in this array where they lie. It has room for a command with the most items. */
+export const boundsInPlace = reserveWords(2 ** 18);
+const BOUNDS_IN_PLACE = boundsInPlace.byteOffset;
 const secrets = reserveWords((PREFETCH_BATCH * SECRET_BYTES) / 4);
 export const SECRETS = secrets.byteOffset;
 const ONE_SECRET = reserveWords(SECRET_BYTES / 4).byteOffset;
+/** To ask an array for its buffer or its offset is a call into the runtime. */
+const lastDigests = { array: kernelBounds, address: BOUNDS };
 const spareHasher = new SipHash(new Uint8Array(SECRET_BYTES));
 
 /** Writes the digests from the pair `to` on. */
@@ -28,8 +33,7 @@ export function hashBatch(
 ): void {
   if (kernel !== null && view === KERNEL_VIEW && hasher instanceof SipHash && count > 1) {
     hasher.writeKey(KERNEL_VIEW, ONE_SECRET);
-    copyBounds(bounds, first, count);
-    kernel.hashMany(BOUNDS, count, ONE_SECRET, 0, addressOf(digests, to + count) + to * 8);
+    kernel.hashMany(showBounds(bounds, first, count), count, ONE_SECRET, 0, addressOf(digests, to + count) + to * 8);
     return;
   }
   for (let item = 0; item < count; item++) hashItem(hasher, view, bounds, first + item, digests, to + item);
@@ -53,8 +57,7 @@ export function hashUnderSecrets(
   digests: Int32Array,
 ): void {
   if (kernel !== null && view === KERNEL_VIEW) {
-    copyBounds(bounds, first, count);
-    kernel.hashMany(BOUNDS, count, SECRETS, SECRET_BYTES, addressOf(digests, count));
+    kernel.hashMany(showBounds(bounds, first, count), count, SECRETS, SECRET_BYTES, addressOf(digests, count));
     return;
   }
   for (let item = 0; item < count; item++) {
@@ -76,6 +79,13 @@ function hashItem(
   digests[(to << 1) | 1] = hasher.hi;
 }
 
+/** Gives the address at which the kernel can read them. */
+function showBounds(bounds: Int32Array, first: number, count: number): number {
+  if (bounds === boundsInPlace) return BOUNDS_IN_PLACE + first * 8;
+  copyBounds(bounds, first, count);
+  return BOUNDS;
+}
+
 /** Copies them to BOUNDS, where they stay until the next batch is hashed. */
 export function copyBounds(bounds: Int32Array, first: number, count: number): void {
   assert(count <= PREFETCH_BATCH, 'a batch must fit the room for its bounds');
@@ -87,6 +97,10 @@ export function copyBounds(bounds: Int32Array, first: number, count: number): vo
 }
 
 function addressOf(digests: Int32Array, pairs: number): number {
-  assert(digests.buffer === KERNEL_BUFFER && pairs * 2 <= digests.length, "digests must lie in the kernel's memory");
-  return digests.byteOffset;
+  if (digests !== lastDigests.array && digests.buffer === KERNEL_BUFFER) {
+    lastDigests.array = digests;
+    lastDigests.address = digests.byteOffset;
+  }
+  assert(digests === lastDigests.array && pairs * 2 <= digests.length, "digests must lie in the kernel's memory");
+  return lastDigests.address;
 }

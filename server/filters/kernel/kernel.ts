@@ -48,7 +48,7 @@ declare const WebAssembly: {
 
 const PAGE_BYTES = 65_536;
 /** The memory never grows, so views of it stay good. A page costs nothing until it is touched. */
-const PAGES = 48;
+const PAGES = 64;
 const ALIGNMENT = 64;
 
 function instantiate(): { kernel: Kernel | null; buffer: ArrayBuffer } {
