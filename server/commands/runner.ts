@@ -1,3 +1,5 @@
+// The global of this name is behind a getter, which is a cost in each request.
+import { performance } from 'node:perf_hooks';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import type { CommandSpec } from '../../protocol/command-spec.js';
 import { CommandError, INTERNAL_ERROR } from '../../protocol/errors.js';

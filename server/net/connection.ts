@@ -1,4 +1,6 @@
 import type { Socket } from 'node:net';
+// The global of this name is behind a getter, which is a cost in each request.
+import { performance } from 'node:perf_hooks';
 import { assert, INTERNAL_ERROR } from '../../protocol/errors.js';
 import { farewell } from '../../protocol/farewell.js';
 import { HttpRequestError } from '../../protocol/inline.js';

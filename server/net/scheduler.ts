@@ -1,3 +1,5 @@
+import { performance } from 'node:perf_hooks';
+
 /** Something with requests to run. */
 export interface Runnable {
   /** Whether it is in the scheduler's queue. Only the scheduler changes it. */
