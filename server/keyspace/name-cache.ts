@@ -1,5 +1,5 @@
 /** A cache in front of the index of names, in the kernel. It spares a batch the keyed hash of each name, and the visit to its head. */
-import { BOUNDS, copyBounds, SECRETS } from '../filters/core/batch-hashing.js';
+import { SECRETS, showBounds } from '../filters/core/batch-hashing.js';
 import { KERNEL_VIEW, kernel, reserve } from '../filters/kernel/kernel.js';
 import { batchHolders, batchIds, batchSlots } from './key-batch.js';
 
@@ -16,6 +16,8 @@ let owners = 0;
 /** One key table's share of the cache, which all the keyspaces of a process use. */
 export class NameCache {
   private readonly owner = ++owners;
+  /** Where the kernel has the bounds of the last `find`. */
+  private boundsAddress = 0;
 
   /** Whether `find` may be used for names that lie in `view`, in a table of so many keys. */
   serves(view: DataView, keys: number): boolean {
@@ -24,13 +26,13 @@ export class NameCache {
 
   /** Gives each item its slot, id, holder and secret key, or else NO_SLOT. Says whether it found them all. */
   find(bounds: Int32Array, count: number): boolean {
-    copyBounds(bounds, 0, count);
-    return kernel?.findNames(CACHE, this.owner, SECRETS, IDS, SLOTS, HOLDERS, BOUNDS, count) === 0;
+    this.boundsAddress = showBounds(bounds, 0, count);
+    return kernel?.findNames(CACHE, this.owner, SECRETS, IDS, SLOTS, HOLDERS, this.boundsAddress, count) === 0;
   }
 
   /** Takes in an item that the last `find` missed, and that has since been given all four. */
   keep(item: number): void {
-    kernel?.keepName(CACHE, this.owner, SECRETS, IDS, SLOTS, HOLDERS, BOUNDS, item);
+    kernel?.keepName(CACHE, this.owner, SECRETS, IDS, SLOTS, HOLDERS, this.boundsAddress, item);
   }
 
   /** It must be called whenever a key is deleted, or gets another name or holder. */

@@ -58,6 +58,13 @@ it("refuses digests that are not in the kernel's memory, or do not fit", () => {
   expect(hashInto(digests, 127)).toThrow("kernel's memory");
 });
 
+it.each([
+  ['in place', boundsInPlace],
+  ['elsewhere', new Int32Array(130)],
+])('refuses more items than a batch has secret keys for, with their bounds %s', (_place, bounds) => {
+  expect(() => hashUnderSecrets(KERNEL_VIEW, bounds.fill(0), 0, 65, digests)).toThrow('a batch must fit');
+});
+
 it('locates a key as JavaScript does, in a table of any size and precision', () => {
   const random = new Random(2);
   const { firstBuckets, secondBuckets, tags, restLows, restHighs, strides, LONE_ITEM } = spots;

@@ -10,7 +10,7 @@ import { SipHash } from './siphash.js';
 
 const KERNEL_BUFFER = KERNEL_VIEW.buffer;
 const kernelBounds = reserveWords(PREFETCH_BATCH * 2);
-export const BOUNDS = kernelBounds.byteOffset;
+const BOUNDS = kernelBounds.byteOffset;
 /** The kernel reads bounds that are in this array where they lie. It has room for a command with the most items. */
 export const boundsInPlace = reserveWords(2 ** 18);
 const BOUNDS_IN_PLACE = boundsInPlace.byteOffset;
@@ -79,21 +79,16 @@ function hashItem(
   digests[(to << 1) | 1] = hasher.hi;
 }
 
-/** Gives the address at which the kernel can read them. */
-function showBounds(bounds: Int32Array, first: number, count: number): number {
-  if (bounds === boundsInPlace) return BOUNDS_IN_PLACE + first * 8;
-  copyBounds(bounds, first, count);
-  return BOUNDS;
-}
-
-/** Copies them to BOUNDS, where they stay until the next batch is hashed. */
-export function copyBounds(bounds: Int32Array, first: number, count: number): void {
+/** Gives the address at which the kernel can read the bounds. A copy stays there until the next batch is hashed. */
+export function showBounds(bounds: Int32Array, first: number, count: number): number {
   assert(count <= PREFETCH_BATCH, 'a batch must fit the room for its bounds');
+  if (bounds === boundsInPlace) return BOUNDS_IN_PLACE + first * 8;
   const from = first << 1;
   for (let at = 0; at < count << 1; at += 2) {
     kernelBounds[at | 1] = bounds[(from + at) | 1];
     kernelBounds[at] = bounds[(from + at) | 0];
   }
+  return BOUNDS;
 }
 
 function addressOf(digests: Int32Array, pairs: number): number {
