@@ -43,6 +43,8 @@ it('gives zeroed, aligned blocks that keep their contents when they move, and gi
     held.push(hold(slabs, 1 + random.below(2 ** random.below(19)), 1 + (n % 100)));
     if (n % 3 === 0) freeOne();
   }
+  expect(slabs.residentBytes).toBeLessThan(slabs.liveBytes * 1.1);
+  // This empties the small first slab, which does not wait as the others do.
   slabs.compact(0, UNTIMED);
   const peak = slabs.residentBytes;
   expect(peak).toBeLessThan(slabs.liveBytes * 1.1);
