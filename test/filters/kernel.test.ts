@@ -51,6 +51,26 @@ it.each(['the kernel', 'elsewhere'])('hashes a batch that lies in %s as it would
   }
 });
 
+it.each([AREA_BYTES - 1, AREA_BYTES, AREA_BYTES + 1, 3000])(
+  'hashes items that follow each other through %i bytes of a large request',
+  (span) => {
+    const random = new Random(span);
+    const view = new DataView(new Uint8Array(random.bytes(AREA_BYTES * 3)).buffer, 5);
+    const hasher = new SipHash(random.bytes(16));
+    for (const count of [3, 4, 5, 63, 64]) {
+      const start = random.below(AREA_BYTES);
+      const inner = Array.from({ length: count * 2 - 2 }, () => start + random.below(span)).sort((a, b) => a - b);
+      const bounds = Int32Array.of(0, 0, start, ...inner, start + span);
+      hashBatch(hasher, view, bounds, 1, count, digests, 0);
+      const expected = Array.from({ length: count }, (_, item) => {
+        hasher.hashInHalves(view, bounds[item * 2 + 2], bounds[item * 2 + 3]);
+        return [hasher.lo, hasher.hi];
+      });
+      expect([...digests.subarray(0, count * 2)]).toEqual(expected.flat());
+    }
+  },
+);
+
 it("refuses digests that are not in the kernel's memory, or do not fit", () => {
   const hashInto = (target, to) => () =>
     hashBatch(new SipHash(new Uint8Array(16)), KERNEL_VIEW, new Int32Array(4), 0, 2, target, to);

@@ -3,10 +3,14 @@
  * in `view`, and `bounds` has the start and the end of each, from the pair `first` on. `digests` must come from `reserveWords`.
  */
 import { assert } from '../../../protocol/errors.js';
-import { KERNEL_VIEW, kernel, reserveWords } from '../kernel/kernel.js';
+import { AREA_BYTES, KERNEL_VIEW, kernel, reserve, reserveWords } from '../kernel/kernel.js';
 import { type Hasher, SECRET_BYTES } from './hasher.js';
 import { PREFETCH_BATCH } from './prefetch.js';
-import { SipHash } from './siphash.js';
+import { bytesIn, SipHash } from './siphash.js';
+
+/** Fewer items than this are quicker to copy one by one. */
+const MIN_COPIED_ITEMS = 4;
+const NOT_SHOWN = -1;
 
 const KERNEL_BUFFER = KERNEL_VIEW.buffer;
 const kernelBounds = reserveWords(PREFETCH_BATCH * 2);
@@ -17,6 +21,8 @@ const BOUNDS_IN_PLACE = boundsInPlace.byteOffset;
 const secrets = reserveWords((PREFETCH_BATCH * SECRET_BYTES) / 4);
 export const SECRETS = secrets.byteOffset;
 const ONE_SECRET = reserveWords(SECRET_BYTES / 4).byteOffset;
+const COPIES = reserve(AREA_BYTES);
+const copies = new Uint8Array(KERNEL_BUFFER, COPIES, AREA_BYTES);
 /** To ask an array for its buffer or its offset is a call into the runtime. */
 const lastDigests = { array: kernelBounds, address: BOUNDS };
 const spareHasher = new SipHash(new Uint8Array(SECRET_BYTES));
@@ -31,10 +37,13 @@ export function hashBatch(
   digests: Int32Array,
   to: number,
 ): void {
-  if (kernel !== null && view === KERNEL_VIEW && hasher instanceof SipHash && count > 1) {
-    hasher.writeKey(KERNEL_VIEW, ONE_SECRET);
-    kernel.hashMany(showBounds(bounds, first, count), count, ONE_SECRET, 0, addressOf(digests, to + count) + to * 8);
-    return;
+  if (kernel !== null && hasher instanceof SipHash && count > 1) {
+    const shown = view === KERNEL_VIEW ? showBounds(bounds, first, count) : showCopies(view, bounds, first, count);
+    if (shown !== NOT_SHOWN) {
+      hasher.writeKey(KERNEL_VIEW, ONE_SECRET);
+      kernel.hashMany(shown, count, ONE_SECRET, 0, addressOf(digests, to + count) + to * 8);
+      return;
+    }
   }
   for (let item = 0; item < count; item++) hashItem(hasher, view, bounds, first + item, digests, to + item);
 }
@@ -88,6 +97,26 @@ export function showBounds(bounds: Int32Array, first: number, count: number): nu
     kernelBounds[at | 1] = bounds[(from + at) | 1];
     kernelBounds[at] = bounds[(from + at) | 0];
   }
+  return BOUNDS;
+}
+
+/**
+ * As `showBounds`, for items outside the kernel's memory, such as those of a request that is larger than one read. They are
+ * copied there in one step, with whatever lies between them. Gives NOT_SHOWN if that would not fit, or would not pay.
+ */
+function showCopies(view: DataView, bounds: Int32Array, first: number, count: number): number {
+  assert(count <= PREFETCH_BATCH, 'a batch must fit the room for its bounds');
+  if (count < MIN_COPIED_ITEMS) return NOT_SHOWN;
+  const from = first << 1;
+  const start = bounds[from];
+  const end = bounds[from + count * 2 - 1];
+  if (end - start > AREA_BYTES) return NOT_SHOWN;
+  for (let at = 0; at < count << 1; at++) {
+    const bound = bounds[(from + at) | 0];
+    if (bound < start || bound > end) return NOT_SHOWN;
+    kernelBounds[at] = bound - start + COPIES;
+  }
+  copies.set(bytesIn(view, start, end));
   return BOUNDS;
 }
 
