@@ -23,6 +23,25 @@ it('keeps no more than 2 MiB of small buffers, and none of an odd size', () => {
   expect(kept.length).toBeLessThanOrEqual(32);
 });
 
+it('gives a large buffer to one taker, and only if it is a close fit', () => {
+  // Test files share this module, so what others have left in it is pushed out first.
+  const fillers = [Buffer.alloc(4 * 2 ** 20), Buffer.alloc(4 * 2 ** 20)];
+  for (const bytes of fillers) offerSpare(bytes);
+  for (const bytes of fillers.reverse()) expect(takeSpare(bytes.length) === bytes).toBe(true);
+  const offered = [100_000, 300_000, 4 * 2 ** 20 + 1].map((size) => Buffer.alloc(size));
+  for (const bytes of offered) offerSpare(bytes);
+  for (const capacity of [79_999, 100_001, 4 * 2 ** 20]) expect(takeSpare(capacity)).toBeNull();
+  expect(takeSpare(80_000)).toBe(offered[0]);
+  expect(takeSpare(300_000)).toBe(offered[1]);
+  expect(takeSpare(80_000)).toBeNull();
+});
+
+it('keeps the newest 8 MiB of large buffers', () => {
+  const offered = Array.from({ length: 10 }, () => Buffer.alloc(2 ** 20));
+  for (const bytes of offered) offerSpare(bytes);
+  expect(offered.map(() => offered.indexOf(takeSpare(2 ** 20)))).toEqual([9, 8, 7, 6, 5, 4, 3, 2, -1, -1]);
+});
+
 it('keeps apart the waiting requests of readers that reuse the same buffers', () => {
   const [readers, request] = [Array.from({ length: 3 }, () => new RequestReader()), new Request()];
   const itemOf = (round, reader) => `${round}${reader}`.repeat(1500 - round * 40);
