@@ -1,7 +1,10 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import type { Filter } from '../../server/filters/core/filter.js';
-import { type State, StateError } from '../../server/filters/core/state.js';
+import { UNPOOLED } from '../../server/filters/core/slabs.js';
+import { type State, StateError, StateReader, StateWriter } from '../../server/filters/core/state.js';
+import { HEADER } from '../../server/filters/win/bucket.js';
+import { Table } from '../../server/filters/win/table.js';
 import { copyState, FilterHarness } from '../support/filter-harness.js';
 import { type History, histories, play } from './histories.js';
 
@@ -109,3 +112,20 @@ describe.each(['win', 'dbf M 17', 'dbf EXACT', 'sbf BITS 131072', 'sbf MODE stre
     });
   },
 );
+
+it('refuses a WIN table in which the stamp of any one slot differs from what it counts', () => {
+  const table = new Table(5, 40, UNPOOLED);
+  for (let entry = 0; entry < 30; entry++) {
+    table.seek(Math.imul(entry + 1, 0x9e3779b9), entry);
+    expect(table.insert((entry % 15) + 1)).toBe(true);
+  }
+  const saved = new StateWriter();
+  table.save(saved);
+  const load = (state) => Table.load(new StateReader(state), 20, UNPOOLED);
+  expect(load(saved).count).toBe(30);
+  for (let slot = 0; slot < 40; slot++) {
+    const damaged = copyState(saved);
+    damaged.arrays[0][HEADER + (slot >> 3) * table.stride + ((slot & 7) >> 1)] ^= slot % 2 === 0 ? 0x01 : 0x10;
+    expect(() => load(damaged)).toThrow('a table does not hold what it counts');
+  }
+});

@@ -21,6 +21,8 @@ const TAG_SHARES = Float64Array.from(
   (_share, tag) => (Math.imul(tag + 1, Math.imul(tag + 77, GOLDEN)) >>> 0) / 2 ** 32,
 );
 
+const stampPairs = new Int32Array(256);
+
 /** How a table's buckets lie in its memory. */
 export interface Buckets {
   readonly view: DataView;
@@ -61,6 +63,29 @@ function zeroBytes(word: number): number {
 
 export function countFlags(nibbleFlags: number): number {
   return Math.imul(nibbleFlags >>> 3, 0x11111111) >>> 28;
+}
+
+/** By stamp: the slots that have it. They are counted two at a time, by their byte, in a loop with no branch to mispredict. */
+export function countStamps({ view, buckets, stride }: Buckets): Int32Array {
+  const counts = new Int32Array(16);
+  countStampPairs(view, HEADER + buckets * stride, stride);
+  for (let pair = 0; pair < 256; pair++) {
+    counts[pair & 15] += stampPairs[pair];
+    counts[pair >> 4] += stampPairs[pair];
+  }
+  return counts;
+}
+
+/** It has no other work, so that V8 compiles it soon and only once. */
+function countStampPairs(view: DataView, end: number, stride: number): void {
+  stampPairs.fill(0);
+  for (let offset = HEADER; offset < end; offset += stride) {
+    const word = view.getInt32(offset, true);
+    stampPairs[word & 255]++;
+    stampPairs[(word >>> 8) & 255]++;
+    stampPairs[(word >>> 16) & 255]++;
+    stampPairs[word >>> 24]++;
+  }
 }
 
 /** Slots whose tag is the byte that `pattern` repeats: bit 8n + 3 for slot n, and bit 8n + 7 for slot n + 4. */

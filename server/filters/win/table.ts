@@ -8,6 +8,7 @@ import { kernel } from '../kernel/kernel.js';
 import {
   type Buckets,
   countFlags,
+  countStamps,
   field,
   HEADER,
   HIGH_UNIT,
@@ -339,10 +340,7 @@ export class Table implements Buckets, Holder {
     input.require(saved !== null, 'a table has no contents');
     const table = new Table(buckets, precision, slabs);
     fillFrom(table.view, saved as Uint8Array);
-    const held = new Int32Array(STAMPS + 1);
-    for (let bucket = 0; bucket < buckets; bucket++) {
-      for (let word = table.slabView.getInt32(table.offsetOf(bucket), true); word !== 0; word >>>= 4) held[word & 15]++;
-    }
+    const held = countStamps(table);
     for (let stamp = 1; stamp <= STAMPS; stamp++) {
       const counted = held[stamp] === table.view.getInt32(stamp * 4, true);
       if (!counted) table.free();
