@@ -12,6 +12,8 @@ const OK_REPLY = 0x0d4b4f2b;
 const NULL_REPLY = 0x0d312d24;
 const MODERN_NULL = 0x0a0d5f;
 const LF = 10;
+/** Up to this many bytes, a loop is quicker than a call into the runtime. */
+const MAX_LOOPED_BYTES = 16;
 
 /** Encodes replies, in RESP2 or RESP3, into one growing buffer. */
 export class ReplyWriter {
@@ -21,7 +23,7 @@ export class ReplyWriter {
   private view: DataView = new DataView(NO_BYTES.buffer, 0, 0);
 
   integer(value: number): void {
-    if (value < 0 || value > 9) this.raw(`:${value}\r\n`);
+    if (value < 0 || value > 9) this.line(':', `${value}`);
     else this.digitLine(ZERO_REPLY, value);
   }
 
@@ -57,7 +59,7 @@ export class ReplyWriter {
   }
 
   array(count: number): void {
-    if (count > 9) this.raw(`*${count}\r\n`);
+    if (count > 9) this.line('*', `${count}`);
     else this.digitLine(EMPTY_ARRAY, count);
   }
 
@@ -78,7 +80,7 @@ export class ReplyWriter {
       this.aggregate(modern ? `%${reply.entries.length}` : `*${reply.entries.length * 2}`, reply.entries.flat());
     else if (reply.kind === 'double' && modern) this.raw(`,${reply.value}\r\n`);
     else if (reply.kind === 'double') this.write(String(reply.value));
-    else if (reply.kind === 'status') this.raw(`+${oneLine(reply.text)}\r\n`);
+    else if (reply.kind === 'status') this.line('+', oneLine(reply.text));
     else if (modern) this.raw(`=${reply.text.length + 4}\r\ntxt:${reply.text}\r\n`);
     else this.write(reply.text);
   }
@@ -106,6 +108,13 @@ export class ReplyWriter {
     this.length += 4;
   }
 
+  /** To join such short parts first would take longer than to write them. */
+  private line(type: string, text: string): void {
+    this.raw(type);
+    this.raw(text);
+    this.raw('\r\n');
+  }
+
   private aggregate(header: string, members: readonly Reply[]): void {
     this.raw(`${header}\r\n`);
     for (const member of members) this.write(member);
@@ -113,7 +122,10 @@ export class ReplyWriter {
 
   private raw(text: string): void {
     if (this.length + text.length > this.bytes.length) this.grow(text.length);
-    this.length += this.bytes.write(text, this.length, 'latin1');
+    const { bytes, length } = this;
+    if (text.length > MAX_LOOPED_BYTES) bytes.write(text, length, 'latin1');
+    else for (let at = 0; at < text.length; at++) bytes[length + at] = text.charCodeAt(at);
+    this.length = length + text.length;
   }
 
   private grow(needed: number): void {

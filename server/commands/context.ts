@@ -65,6 +65,9 @@ export type Pause = typeof WAIT_A_MOMENT | void;
 export type Handler = (call: Call) => Reply | undefined | Promise<Reply> | Generator<Pause, Reply>;
 export type Handlers = Record<string, Handler>;
 
+/** Runs a command on a key of any kind, such as EXISTS or EXPIRE. It reads its arguments where they lie in the request. */
+export type KeyHandler = (request: Request, store: Store, services: Services) => Reply;
+
 /** A command that carries items. Its handler reads them where they lie in the request, and writes its own replies. */
 export interface ItemCall {
   readonly request: Request;
@@ -99,6 +102,7 @@ export interface Command {
   readonly itemHandler: ItemHandler | null;
   /** Whether the requests that follow one may join it as repeats. With 'after options', one item must follow its options. */
   readonly repeats: 'always' | 'with any value' | 'after options' | 'never';
-  /** Null for an item command, for a command that only has subcommands, and for EXEC. */
+  readonly keyHandler: KeyHandler | null;
+  /** Null for a command that has one of the other handlers, for a command that only has subcommands, and for EXEC. */
   readonly handler: Handler | null;
 }

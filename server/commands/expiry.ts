@@ -1,8 +1,13 @@
 /** Turns the times that commands give into filter time. */
 import { CommandError } from '../../protocol/errors.js';
+import type { Request } from '../../protocol/request.js';
 import type { Store } from '../keyspace/backend.js';
 import { type BatchClock, SKEW_TOLERANCE } from '../keyspace/clock.js';
 import { parseInteger } from './arguments.js';
+
+/** A time of up to so many digits cannot overflow, so it is read where it lies. */
+const MAX_QUICK_DIGITS = 10;
+const ZERO = 48;
 
 /** How a command gives a time: the milliseconds in its unit, and what it counts from. */
 export interface TimeForm {
@@ -35,6 +40,21 @@ export function parseTime(text: string, form: TimeForm, command: string, store: 
   const unixTime = milliseconds + BigInt(form.from === 'now' ? now + offset : 0);
   if ([milliseconds, unixTime].some((value) => BigInt.asIntN(64, value) !== value)) throw invalidExpireTime(command);
   return Math.min(Number(milliseconds) + (form.from === 'now' ? now : -offset), Number.MAX_SAFE_INTEGER);
+}
+
+/** A quicker `parseTime` for an argument that is a short, positive time from now. Gives null for any other. */
+export function quickTime(request: Request, index: number, form: TimeForm, { time }: Store): number | null {
+  const { bytes } = request;
+  const start = request.start(index);
+  const end = request.end(index);
+  if (form.from !== 'now' || start === end || end - start > MAX_QUICK_DIGITS || bytes[start] === ZERO) return null;
+  let value = 0;
+  for (let at = start; at < end; at++) {
+    const digit = bytes[at] - ZERO;
+    if (digit >>> 0 > 9) return null;
+    value = value * 10 + digit;
+  }
+  return time.now + value * form.unit;
 }
 
 /** The inverse of `parseTime`. */

@@ -18,7 +18,7 @@ import { CONNECTION_HANDLERS } from './handlers/connection.js';
 import { FILTER_HANDLERS } from './handlers/filters.js';
 import { INFO_HANDLERS } from './handlers/info.js';
 import { INTROSPECTION_HANDLERS } from './handlers/introspection.js';
-import { KEY_HANDLERS } from './handlers/keys.js';
+import { KEY_HANDLERS, KEYSPACE_HANDLERS } from './handlers/keys.js';
 import { SCAN_HANDLERS } from './handlers/scan.js';
 import { USER_HANDLERS } from './handlers/users.js';
 import { ITEM_HANDLERS } from './items.js';
@@ -35,7 +35,7 @@ const HANDLERS: Handlers = {
   ...FILTER_HANDLERS,
   ...INFO_HANDLERS,
   ...INTROSPECTION_HANDLERS,
-  ...KEY_HANDLERS,
+  ...KEYSPACE_HANDLERS,
   ...SCAN_HANDLERS,
   ...TRANSACTION_HANDLERS,
   ...USER_HANDLERS,
@@ -67,6 +67,7 @@ const BY_NAME = new Map<string, Command>(
       grows: spec.flags.includes('write') && !DELETES.test(spec.name),
       itemHandler: (spec.operation ? BY_OPERATION[spec.operation] : DROP_IN_HANDLERS[spec.name]) ?? null,
       repeats: repeatsOf(spec),
+      keyHandler: KEY_HANDLERS[spec.name] ?? null,
       handler: HANDLERS[spec.name] ?? null,
     },
   ]),

@@ -87,14 +87,12 @@ export class Runner {
     const started = performance.now();
     services.stats.calls[command.index]++;
     // The command may delete the filter, so this cannot wait until it is known to be slow.
-    const namedFilter = namesFilter(command.spec, request, stores[0]);
+    const namedFilter = command.write && namesFilter(command.spec, request, stores[0]);
     try {
       requireFewItems(request.count - 1);
-      const { name, hasPayload } = command.spec;
-      const words = request.count - Number(hasPayload);
-      const args = request.decode(words).slice(name.includes('|') ? 2 : 1);
-      const payload = hasPayload ? request.bytes.subarray(request.start(words), request.end(words)) : null;
-      let result = (command.handler as Handler)({ services, session, stores, args, payload, mayPause });
+      let result = command.keyHandler
+        ? command.keyHandler(request, stores[0], services)
+        : this.callHandler(command, session, request, stores, mayPause);
       if (isGenerator(result)) {
         let step = result.next();
         while (!step.done && !mayPause) step = result.next();
@@ -121,9 +119,9 @@ export class Runner {
 
   /** Makes the reply that begins at `start` wait until the journals of `stores` hold all that it may have seen. */
   holdFor(stores: readonly Store[], session: Session, start: number): void {
-    const commits = stores.flatMap((store) => store.commit() ?? []);
-    if (commits.length > 0)
-      session.replies.hold(start, commits.length === 1 ? commits[0] : Commit.all(commits, PARTLY_APPLIED));
+    if (stores.length === 0) return;
+    const commit = stores.length === 1 ? stores[0].commit() : commitOfAll(stores);
+    if (commit !== null) session.replies.hold(start, commit);
   }
 
   writeError(session: Session, reply: string, times = 1): void {
@@ -138,6 +136,19 @@ export class Runner {
     if (error instanceof FilterError) return `ERR ${error.message}`;
     this.services.log.error({ err: error }, 'a command failed unexpectedly');
     return INTERNAL_ERROR;
+  }
+
+  private callHandler(
+    { spec, handler }: Command,
+    session: Session,
+    request: Request,
+    stores: readonly Store[],
+    mayPause: boolean,
+  ): ReturnType<Handler> {
+    const words = request.count - Number(spec.hasPayload);
+    const args = words === 1 ? [] : request.decode(words).slice(spec.name.includes('|') ? 2 : 1);
+    const payload = spec.hasPayload ? request.bytes.subarray(request.start(words), request.end(words)) : null;
+    return (handler as Handler)({ services: this.services, session, stores, args, payload, mayPause });
   }
 
   /** How many commands this one's time stands for, or 0 if it is not to be timed. */
@@ -162,12 +173,17 @@ export class Runner {
   }
 }
 
+function commitOfAll(stores: readonly Store[]): Commit | null {
+  const commits = stores.flatMap((store) => store.commit() ?? []);
+  return commits.length > 1 ? Commit.all(commits, PARTLY_APPLIED) : (commits[0] ?? null);
+}
+
 /** Whether the command's key may be shown. A name that is, was or will be a marker's is one of the users' items. */
 function namesFilter({ firstKey, family }: CommandSpec, request: Request, store: Store): boolean {
   if (firstKey === 0) return false;
   const [start, end] = [request.start(firstKey), request.end(firstKey)];
   if (family !== null) return !isMarker(store, request.view, start, end);
-  return store.keyspace.findBytes(request.view, start, end, store.time.now) !== null;
+  return store.keyspace.size > 0 && store.keyspace.findBytes(request.view, start, end, store.time.now) !== null;
 }
 
 function isGenerator(result: ReturnType<Handler>): result is Generator<Pause, Reply> {

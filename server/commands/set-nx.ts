@@ -14,6 +14,7 @@ import {
   invalidExpireTime,
   MILLISECONDS,
   parseTime,
+  quickTime,
   SECONDS,
   type TimeForm,
   UNIX_MILLISECONDS,
@@ -23,9 +24,6 @@ import { isWordAt, requireFormat2 } from './filter-lookup.js';
 
 /** The argument after the value. */
 const FIRST_OPTION = 3;
-/** A time of up to so many digits cannot overflow, so it is read where it lies. */
-const MAX_QUICK_DIGITS = 10;
-const ZERO = 48;
 
 const [NX, XX, GET, KEEPTTL] = ['nx', 'xx', 'get', 'keepttl'].map((word) => Buffer.from(word));
 const TIME_OPTIONS = Object.entries({ ex: SECONDS, px: MILLISECONDS, exat: UNIX_SECONDS, pxat: UNIX_MILLISECONDS }).map(
@@ -40,21 +38,9 @@ function timeFormAt(request: Request, index: number): TimeForm | null {
   return null;
 }
 
-/** Gives a short positive integer, or 0 for anything else. */
-function quickInteger({ bytes }: Request, start: number, end: number): number {
-  if (end - start > MAX_QUICK_DIGITS || bytes[start] === ZERO) return 0;
-  let value = 0;
-  for (let at = start; at < end; at++) {
-    const digit = bytes[at] - ZERO;
-    if (digit >>> 0 > 9) return 0;
-    value = value * 10 + digit;
-  }
-  return value;
-}
-
 function deadlineAt({ request, store, services }: ItemCall, index: number, form: TimeForm): number {
-  const quick = form.from === 'now' ? quickInteger(request, request.start(index), request.end(index)) : 0;
-  if (quick > 0) return store.time.now + quick * form.unit;
+  const quick = quickTime(request, index, form, store);
+  if (quick !== null) return quick;
   const text = request.text(index);
   if (parseInteger(text) <= 0) throw invalidExpireTime('set');
   return parseTime(text, form, 'set', store, services.clock);

@@ -1,15 +1,19 @@
 import { noValuesError } from '../../../protocol/drop-in-commands.js';
 import { CommandError, printable } from '../../../protocol/errors.js';
 import { OK, status } from '../../../protocol/reply.js';
+import type { Request } from '../../../protocol/request.js';
 import { OUT_OF_MEMORY } from '../../filters/core/filter.js';
+import { bytesIn, viewOfKey } from '../../filters/core/siphash.js';
+import type { Store } from '../../keyspace/backend.js';
 import { ENTRY_BYTES, MISSING, NEVER } from '../../keyspace/markers/entries.js';
 import { MarkerName, NO_ROOM_FOR_MARKER } from '../../keyspace/markers/markers.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
-import type { Call, Handler, Handlers } from '../context.js';
+import type { Handler, Handlers, KeyHandler } from '../context.js';
 import {
   formatTime,
   MILLISECONDS,
   parseTime,
+  quickTime,
   SECONDS,
   type TimeForm,
   UNIX_MILLISECONDS,
@@ -18,6 +22,15 @@ import {
 import { requireFormat2, sweepInSlices } from '../filter-lookup.js';
 
 const CONDITIONS = ['nx', 'xx', 'gt', 'lt'];
+/** The argument of EXPIRE that follows the time. */
+const FIRST_CONDITION = 3;
+
+/** The name of a key, where it lies. */
+interface Name {
+  readonly view: DataView;
+  readonly start: number;
+  readonly end: number;
+}
 
 /** A filter or a marker, as the commands that take either see it. */
 interface Key {
@@ -27,12 +40,24 @@ interface Key {
   setExpiry(expiresAt: number): void;
   drop(): void;
   /** Any key that has the new name is dropped. */
-  rename(name: string): void;
+  rename(name: Name): void;
 }
 
-function findFilterKey(call: Call, name: string): Key | null {
-  const { keyspace, time } = call.stores[0];
-  const entry = keyspace.find(name, time.now);
+function nameAt(request: Request, index: number): Name {
+  return { view: request.view, start: request.start(index), end: request.end(index) };
+}
+
+function bytesOfName({ view, start, end }: Name): Uint8Array {
+  return bytesIn(view, start, end);
+}
+
+function markerNamed({ view, start, end }: Name): MarkerName {
+  return new MarkerName().assign(view, start, end);
+}
+
+function findFilterKey(store: Store, name: Name): Key | null {
+  const { keyspace, time } = store;
+  const entry = keyspace.size > 0 ? keyspace.findBytes(name.view, name.start, name.end, time.now) : null;
   if (entry === null) return null;
   return {
     type: entry.plan.family,
@@ -42,53 +67,63 @@ function findFilterKey(call: Call, name: string): Key | null {
     drop() {
       keyspace.drop(entry, time.now);
       // A restore cannot read the names of markers, so it may have brought one that the filter was hiding.
-      findMarkerKey(call, name)?.drop();
+      findMarkerKey(store, name)?.drop();
     },
     rename(to) {
-      keyspace.rename(entry, Buffer.from(to, 'latin1'), time.now);
-      for (const hidden of [name, to]) findMarkerKey(call, hidden)?.drop();
+      keyspace.rename(entry, Buffer.from(bytesOfName(to)), time.now);
+      for (const hidden of [name, to]) findMarkerKey(store, hidden)?.drop();
     },
   };
 }
 
-function findMarkerKey(call: Call, key: string): Key | null {
-  const { keyspace, time } = call.stores[0];
+function findMarkerKey(store: Store, name: Name): Key | null {
+  const { keyspace, time } = store;
   const { markers } = keyspace;
-  const name = markers.isUnused ? null : MarkerName.of(key);
-  const expiresAt = name === null ? MISSING : markers.deadlineOf(name, time.now);
-  if (name === null || expiresAt === MISSING) return null;
+  const marker = markers.isUnused ? null : markerNamed(name);
+  const expiresAt = marker === null ? MISSING : markers.deadlineOf(marker, time.now);
+  if (marker === null || expiresAt === MISSING) return null;
   return {
     type: 'string',
     expiresAt,
     bytes: ENTRY_BYTES,
-    setExpiry: (deadline) => markers.change(name, deadline, time.now),
-    drop: () => markers.change(name, MISSING, time.now),
+    setExpiry: (deadline) => markers.change(marker, deadline, time.now),
+    drop: () => markers.change(marker, MISSING, time.now),
     rename(to) {
-      if (to === key) return;
+      if (Buffer.compare(bytesOfName(to), bytesOfName(name)) === 0) return;
       // The new marker comes first, so that nothing has changed if there is no memory for it.
-      const other = findMarkerKey(call, to);
+      const other = findMarkerKey(store, to);
       if (other) other.setExpiry(expiresAt);
-      else if (markers.add(MarkerName.of(to), expiresAt, time.now) === OUT_OF_MEMORY)
+      else if (markers.add(markerNamed(to), expiresAt, time.now) === OUT_OF_MEMORY)
         throw new CommandError(NO_ROOM_FOR_MARKER, 'OOM');
-      const filter = keyspace.find(to, time.now);
+      const filter = keyspace.findBytes(to.view, to.start, to.end, time.now);
       if (filter) keyspace.drop(filter, time.now);
       this.drop();
     },
   };
 }
 
-function find(call: Call, name = call.args[0]): Key | null {
-  return findFilterKey(call, name) ?? findMarkerKey(call, name);
+function findNamed(store: Store, name: Name): Key | null {
+  return findFilterKey(store, name) ?? findMarkerKey(store, name);
 }
 
-const del: Handler = (call) => {
+function find(request: Request, store: Store, index = 1): Key | null {
+  return findNamed(store, nameAt(request, index));
+}
+
+const del: KeyHandler = (request, store) => {
   let deleted = 0;
-  for (const name of call.args) {
-    const key = find(call, name);
+  for (let index = 1; index < request.count; index++) {
+    const key = find(request, store, index);
     key?.drop();
     deleted += Number(key !== null);
   }
   return deleted;
+};
+
+const exists: KeyHandler = (request, store) => {
+  let found = 0;
+  for (let index = 1; index < request.count; index++) found += Number(find(request, store, index) !== null);
+  return found;
 };
 
 function parseConditions(words: readonly string[]): Set<string> {
@@ -102,31 +137,34 @@ function parseConditions(words: readonly string[]): Set<string> {
   return given;
 }
 
-function expire(name: string, form: TimeForm): Handler {
-  return (call) => {
-    const [store] = call.stores;
-    const conditions = parseConditions(call.args.slice(2));
-    const expiresAt = parseTime(call.args[1], form, name, store, call.services.clock);
-    const key = find(call);
-    if (!key) return 0;
-    const holds: Record<string, boolean> = {
-      nx: key.expiresAt === NEVER,
-      xx: key.expiresAt !== NEVER,
-      gt: expiresAt > key.expiresAt,
-      lt: expiresAt < key.expiresAt,
-    };
-    if (![...conditions].every((condition) => holds[condition])) return 0;
+function meetsAll(conditions: Set<string>, held: number, wanted: number): boolean {
+  const holds: Record<string, boolean> = {
+    nx: held === NEVER,
+    xx: held !== NEVER,
+    gt: wanted > held,
+    lt: wanted < held,
+  };
+  return [...conditions].every((condition) => holds[condition]);
+}
+
+function expire(name: string, form: TimeForm): KeyHandler {
+  return (request, store, { clock }) => {
+    const conditions =
+      request.count > FIRST_CONDITION ? parseConditions(request.decode().slice(FIRST_CONDITION)) : null;
+    const expiresAt = quickTime(request, 2, form, store) ?? parseTime(request.text(2), form, name, store, clock);
+    const key = find(request, store);
+    if (!key || (conditions !== null && !meetsAll(conditions, key.expiresAt, expiresAt))) return 0;
     if (expiresAt <= store.time.now) key.drop();
     else key.setExpiry(expiresAt);
     return 1;
   };
 }
 
-function expiry(form: TimeForm): Handler {
-  return (call) => {
-    const key = find(call);
+function expiry(form: TimeForm): KeyHandler {
+  return (request, store, { clock }) => {
+    const key = find(request, store);
     if (!key) return -2;
-    return key.expiresAt === NEVER ? -1 : formatTime(key.expiresAt, form, call.stores[0], call.services.clock);
+    return key.expiresAt === NEVER ? -1 : formatTime(key.expiresAt, form, store, clock);
   };
 }
 
@@ -141,14 +179,14 @@ const flush: Handler = ({ stores, args, services }) => {
   return OK;
 };
 
-export const KEY_HANDLERS: Handlers = {
+export const KEY_HANDLERS: Partial<Record<string, KeyHandler>> = {
   del,
   unlink: del,
-  exists: (call) => call.args.filter((key) => find(call, key)).length,
+  exists,
   get() {
     throw noValuesError('GET');
   },
-  type: (call) => status(find(call)?.type ?? 'none'),
+  type: (request, store) => status(find(request, store)?.type ?? 'none'),
   expire: expire('expire', SECONDS),
   pexpire: expire('pexpire', MILLISECONDS),
   expireat: expire('expireat', UNIX_SECONDS),
@@ -157,30 +195,33 @@ export const KEY_HANDLERS: Handlers = {
   pttl: expiry(MILLISECONDS),
   expiretime: expiry(UNIX_SECONDS),
   pexpiretime: expiry(UNIX_MILLISECONDS),
-  rename(call) {
-    const key = find(call);
+  rename(request, store) {
+    const key = find(request, store);
     if (!key) throw new CommandError('no such key');
-    requireFormat2(call.stores[0], 'RENAME needs');
-    key.rename(call.args[1]);
+    requireFormat2(store, 'RENAME needs');
+    key.rename(nameAt(request, 2));
     return OK;
   },
-  persist(call) {
-    const key = find(call);
+  persist(request, store) {
+    const key = find(request, store);
     if (!key || key.expiresAt === NEVER) return 0;
     key.setExpiry(NEVER);
     return 1;
   },
+};
+
+export const KEYSPACE_HANDLERS: Handlers = {
   dbsize: ({ stores }) =>
     stores.reduce((total, { keyspace, time }) => total + keyspace.liveKeys(time.now) + keyspace.markers.count, 0),
   flushdb: flush,
   flushall: flush,
-  *'memory|usage'(call) {
-    const { args } = call;
+  *'memory|usage'({ args, stores: [store] }) {
     for (let at = 1; at < args.length; at += 2) {
       if (keyword(args[at]) !== 'samples' || at + 1 === args.length || parseInteger(args[at + 1]) < 0)
         throw syntaxError();
     }
-    yield* sweepInSlices(call.stores[0], args[0]);
-    return find(call)?.bytes ?? null;
+    const [key] = args;
+    yield* sweepInSlices(store, key);
+    return findNamed(store, { view: viewOfKey(key), start: 0, end: key.length })?.bytes ?? null;
   },
 };
