@@ -121,6 +121,8 @@ class PartWriter {
   private *writeFilter(entry: Entry): Generator<void> {
     const { out } = this;
     const filter = entry.object ?? entry.copyOfList();
+    // A copy takes no later change, so all its parts stand where the journal does now, however late they are written.
+    const copiedAt = entry.object === null ? this.subject.position : undefined;
     const { id, plan, secret, createdAt } = entry;
     filter.retain();
     try {
@@ -129,16 +131,16 @@ class PartWriter {
       out.double(entry.expiresAt);
       out.state(filter.saveHead());
       yield;
-      yield* this.writeEach(SEGMENT, id, filter.saveSegments());
-      yield* this.writeEach(CLAIMS, id, filter.saveClaims());
+      yield* this.writeEach(SEGMENT, id, filter.saveSegments(), copiedAt);
+      yield* this.writeEach(CLAIMS, id, filter.saveClaims(), copiedAt);
     } finally {
       filter.releaseHold();
     }
   }
 
-  private *writeEach(kind: number, id: number, states: Iterable<State>): Generator<void> {
+  private *writeEach(kind: number, id: number, states: Iterable<State>, position?: number): Generator<void> {
     for (const state of states) {
-      this.begin(kind);
+      this.begin(kind, position);
       this.out.varint(id);
       this.out.state(state);
       yield;
@@ -154,9 +156,9 @@ class PartWriter {
     }
   }
 
-  private begin(kind: number): void {
+  private begin(kind: number, position = this.subject.position): void {
     this.out.byte(kind);
-    this.out.varint(this.subject.position);
+    this.out.varint(position);
   }
 
   /** The first key after `id` that was there at the start, still is, and has not expired. */
