@@ -3,10 +3,10 @@ import { asClaiming } from '../filters/claims/claiming-filter.js';
 import type { Lease } from '../filters/claims/table.js';
 import type { DecayControl, Filter, Plan } from '../filters/core/filter.js';
 import type { Hasher } from '../filters/core/hasher.js';
-import type { ListRules } from '../filters/core/item-list.js';
 import { MemoryBudget } from '../filters/core/memory.js';
 import { SipHash } from '../filters/core/siphash.js';
 import type { Heads } from './heads.js';
+import type { ListClaims } from './list-claims.js';
 import type { MarkerLog } from './markers/markers.js';
 
 /** What the indexes spend on a key, at their usual fill. */
@@ -29,6 +29,7 @@ export interface Identity {
 /** What an entry needs from the table that holds its key. */
 export interface EntryOwner {
   readonly heads: Heads;
+  readonly claims: ListClaims;
   /** Gives the key's filter if it is an object now, or null if it is a list. */
   objectIn(slot: number): Filter | null;
   /** Gives the key's filter as an object, which it first becomes if it is a list. */
@@ -113,27 +114,33 @@ export class Entry implements Identity {
   /** All the memory that is charged for the key and its filter. */
   get bytes(): number {
     const filter = this.asObject;
-    return INDEX_BYTES + this.owner.heads.sizeOf(this.slot) + (filter ? OBJECT_KEY_BYTES + filter.memory.bytes : 0);
+    return INDEX_BYTES + this.listBytes + (filter ? OBJECT_KEY_BYTES + filter.memory.bytes : 0);
   }
 
   check(lo: number, hi: number, now: number): number {
-    const filter = this.asObject;
-    if (filter !== null) return filter.check(lo, hi, now);
-    return this.owner.heads.check(this.slot, this.plan.listRules as ListRules, lo, hi, now);
+    return this.asObject?.check(lo, hi, now) ?? this.owner.claims.check(this, lo, hi, now);
   }
 
   /** The fields of INFO, as of the last sweep. */
   describe(): InfoFields {
-    return (
-      this.asObject?.describe() ?? { ...this.copyOfList().describe(), memory_bytes: this.owner.heads.sizeOf(this.slot) }
-    );
+    return this.asObject?.describe() ?? { ...this.copyOfList().describe(), memory_bytes: this.listBytes };
   }
 
   /** Gives an object with the state of the list. By default it is in no budget, and needs no closing. */
   copyOfList(budget = new MemoryBudget()): Filter {
     const filter = this.plan.create({ secret: new Uint8Array(this.secret), now: this.createdAt, budget });
-    asClaiming(filter).loadList(this.owner.heads.readList(this.slot));
+    asClaiming(filter).loadList(this.owner.heads.readList(this.slot), this.owner.claims.of(this.slot));
     return filter;
+  }
+
+  /** Whether all its state lies in its block, as in a list with no claims. */
+  get isPlainList(): boolean {
+    return this.asObject === null && !this.owner.claims.has(this.slot);
+  }
+
+  /** The key's block, and the claims on it if it is a list. */
+  private get listBytes(): number {
+    return this.owner.heads.sizeOf(this.slot) + this.owner.claims.bytesOf(this.slot);
   }
 }
 

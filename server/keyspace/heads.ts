@@ -29,6 +29,7 @@ import { batchIds } from './key-batch.js';
 import { savedListBytes, saveList } from './saved-list.js';
 
 const FIRST_ROOM = 7;
+const NO_ITEM = -1;
 
 /** A head's counters have 31 bits. A filter that counts past them becomes an object. */
 export const MAX_COUNTER = 2 ** 31 - 1;
@@ -163,6 +164,15 @@ export class Heads extends Blocks {
     return this.pageOf(slot).getInt32(this.offsetOf(slot) + DUPLICATES, true);
   }
 
+  /** The claims that began and that nobody ended. */
+  unendedOf(slot: number): number {
+    return this.pageOf(slot).getInt32(this.offsetOf(slot) + EXPIRED_CLAIMS, true);
+  }
+
+  countUnended(slot: number, change: number): void {
+    this.pageOf(slot).setInt32(this.offsetOf(slot) + EXPIRED_CLAIMS, this.unendedOf(slot) + change, true);
+  }
+
   /** Gives the block room for exactly `items`, or a few bytes more. */
   setRoom(slot: number, items: number): void {
     this.resize(slot, headBytes(this.keyLengthOf(slot), items));
@@ -203,7 +213,7 @@ export class Heads extends Blocks {
     const at = this.offsetOf(slot);
     if (page.getInt32(at + HOLDER, true) < 0) return NO_ROOM;
     const count = advance(page, at, rules, now);
-    if (holds(page, at, count, lo & rules.loMask, hi)) return this.countDuplicate(slot);
+    if (findItem(page, at, count, lo & rules.loMask, hi) !== NO_ITEM) return this.countDuplicate(slot);
     const item = firstItem(page, at) + count * ITEM_BYTES;
     const inserted = page.getInt32(at + INSERTED, true);
     if (item + ITEM_BYTES > at + page.getInt32(at, true) || count === LIST_ITEMS || inserted === MAX_COUNTER)
@@ -226,7 +236,18 @@ export class Heads extends Blocks {
   check(slot: number, rules: ListRules, lo: number, hi: number, now: number): number {
     const page = this.pageOf(slot);
     const at = this.offsetOf(slot);
-    return Number(holds(page, at, advance(page, at, rules, now), lo & rules.loMask, hi));
+    return Number(findItem(page, at, advance(page, at, rules, now), lo & rules.loMask, hi) !== NO_ITEM);
+  }
+
+  /** Says whether it held the item. */
+  remove(slot: number, rules: ListRules, lo: number, hi: number, now: number): boolean {
+    const page = this.pageOf(slot);
+    const at = this.offsetOf(slot);
+    const count = advance(page, at, rules, now);
+    const item = findItem(page, at, count, lo & rules.loMask, hi);
+    if (item === NO_ITEM) return false;
+    closeGap(page, at, item, item + ITEM_BYTES);
+    return true;
   }
 
   /** Drops the items that have expired, and gives back the room that the list can spare. */
@@ -284,14 +305,14 @@ function writeItem(page: DataView, item: number, lo: number, hi: number, tick: n
   page.setInt32(item + ITEM_TICK, tick, true);
 }
 
-function holds(page: DataView, at: number, count: number, lo: number, hi: number): boolean {
+function findItem(page: DataView, at: number, count: number, lo: number, hi: number): number {
   const first = firstItem(page, at);
   const end = (first + Math.imul(count, ITEM_BYTES)) | 0;
-  if (!mayHold(page, first, end, hi)) return false;
+  if (!mayHold(page, first, end, hi)) return NO_ITEM;
   for (let item = first; item < end; item = (item + ITEM_BYTES) | 0) {
-    if (page.getInt32((item + 4) | 0, true) === hi && page.getInt32(item, true) === lo) return true;
+    if (page.getInt32((item + 4) | 0, true) === hi && page.getInt32(item, true) === lo) return item;
   }
-  return false;
+  return NO_ITEM;
 }
 
 /**
@@ -334,9 +355,15 @@ function dropExpired(page: DataView, at: number, tick: number, rules: ListRules)
   const end = first + count * ITEM_BYTES;
   let kept = first;
   while (kept < end && tick - before + ageOf(page, kept, before) >= rules.lifetime) kept += ITEM_BYTES;
-  if (kept === first) return count;
-  for (let from = kept; from < end; from += 4) page.setInt32(from - kept + first, page.getInt32(from, true), true);
-  const left = ((end - kept) / ITEM_BYTES) | 0;
+  return kept === first ? count : closeGap(page, at, first, kept);
+}
+
+/** Drops the items from the offset `gap` up to `kept`, and gives the number left. */
+function closeGap(page: DataView, at: number, gap: number, kept: number): number {
+  const count = page.getInt32(at + COUNT, true);
+  const end = firstItem(page, at) + count * ITEM_BYTES;
+  for (let from = kept; from < end; from += 4) page.setInt32(from - kept + gap, page.getInt32(from, true), true);
+  const left = (count - (kept - gap) / ITEM_BYTES) | 0;
   page.setInt32(at + COUNT, left, true);
   return left;
 }

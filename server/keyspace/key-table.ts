@@ -13,6 +13,7 @@ import { headBytes, KEY } from './head-layout.js';
 import { Heads, MAX_COUNTER, NO_ROOM, OTHER_KEY, roomFor } from './heads.js';
 import { ExpiryQueue, IdIndex, NameIndex, NO_SLOT } from './indexes.js';
 import { batchHolders, batchSlots, KeyBatch } from './key-batch.js';
+import { ListClaims, type ListKey } from './list-claims.js';
 import { NameCache } from './name-cache.js';
 
 /** Plans are not charged for, so with more different ones than this, a filter is an object. */
@@ -51,6 +52,7 @@ class Numbering<Value> {
  */
 export class KeyTable implements EntryOwner {
   readonly heads: Heads;
+  readonly claims: ListClaims;
   readonly ids = new IdIndex();
   readonly expiries = new ExpiryQueue();
   /** The objects that may have become small enough to be lists. */
@@ -75,11 +77,15 @@ export class KeyTable implements EntryOwner {
   ) {
     this.heads = new Heads(budget.slabs);
     this.names = new NameIndex(this.heads);
+    this.claims = new ListClaims(this, budget);
   }
 
   /** It takes time in proportion to the objects. */
   get bytes(): number {
-    return this.objects.values.reduce((sum, entry) => sum + (entry?.object?.memory.bytes ?? 0), this.charged);
+    return this.objects.values.reduce(
+      (sum, entry) => sum + (entry?.object?.memory.bytes ?? 0),
+      this.charged + this.claims.bytes,
+    );
   }
 
   find(view: DataView, start: number, end: number): Entry | null {
@@ -136,6 +142,10 @@ export class KeyTable implements EntryOwner {
     return this.budget.heapUsed < this.budget.heapLimit;
   }
 
+  get needsObject(): number {
+    return this.budget.allows(EXPANDED_BYTES) && this.heapHasRoom ? NO_ROOM : OUT_OF_MEMORY;
+  }
+
   canList(plan: Plan): boolean {
     return plan.listRules !== undefined && (this.planUses.size < MAX_LIST_PLANS || this.planUses.has(plan));
   }
@@ -161,17 +171,21 @@ export class KeyTable implements EntryOwner {
   }
 
   /** Adds to a list, and gives it more room if it needs that. Gives NO_ROOM if the filter has to become an object. */
-  addToList({ slot, plan }: Entry, lo: number, hi: number, now: number): number {
+  addToList({ slot, plan }: ListKey, lo: number, hi: number, now: number): number {
     const { heads, budget } = this;
     const rules = plan.listRules as ListRules;
     const answer = heads.add(slot, rules, lo, hi, now);
     if (answer !== NO_ROOM) return answer;
     const count = heads.countOf(slot);
-    if (count === LIST_ITEMS) return budget.allows(EXPANDED_BYTES) && this.heapHasRoom ? NO_ROOM : OUT_OF_MEMORY;
+    if (count === LIST_ITEMS) return this.needsObject;
     if (!budget.allows(headBytes(heads.keyLengthOf(slot), roomFor(count)) - heads.sizeOf(slot))) return OUT_OF_MEMORY;
-    heads.setRoom(slot, roomFor(count));
-    this.charge();
+    this.setRoom(slot, roomFor(count));
     return heads.add(slot, rules, lo, hi, now);
+  }
+
+  setRoom(slot: number, items: number): void {
+    this.heads.setRoom(slot, items);
+    this.charge();
   }
 
   /** Does `LocatedBatch.addWhilePlain` for the items whose filters are lists. */
@@ -179,7 +193,7 @@ export class KeyTable implements EntryOwner {
     const { digests, answers } = items;
     for (let item = first; item < count; item++) {
       const plan = plans[item];
-      if (plan === null || filters[item] !== null) return item;
+      if (plan === null || filters[item] !== null || this.claims.has(batchSlots[item])) return item;
       const rules = plan.listRules as ListRules;
       const answer = this.heads.add(batchSlots[item], rules, digests[item << 1], digests[(item << 1) | 1], now);
       if (answer === NO_ROOM) return item;
@@ -200,6 +214,7 @@ export class KeyTable implements EntryOwner {
     // The caller's entry may be from before an ALTER.
     const plan = this.plans.values[this.heads.holderOf(slot)] as Plan;
     this.heads.sweep(slot, plan.listRules as ListRules, now);
+    this.claims.sweep(slot, now);
     this.charge();
   }
 
@@ -251,6 +266,7 @@ export class KeyTable implements EntryOwner {
   /** Drops every key at once. Its objects stay in the budget until `closeNextObject` has closed them. */
   close(): void {
     this.heads.close();
+    this.claims.forgetAll();
     this.budget.used -= this.charged;
     this.charged = 0;
   }
@@ -347,6 +363,7 @@ export class KeyTable implements EntryOwner {
       this.objects.remove(~holder);
       return;
     }
+    this.claims.forget(entry.slot);
     const use = this.planUses.get(entry.plan) as { lists: number };
     if (--use.lists > 0) return;
     this.planUses.delete(entry.plan);

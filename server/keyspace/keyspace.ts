@@ -5,7 +5,7 @@ import { asClaiming, CLAIMED, REMOVED, UNCHANGED } from '../filters/claims/claim
 import type { Lease } from '../filters/claims/table.js';
 import { type DecayControl, type Filter, NEW, OUT_OF_MEMORY, type Plan } from '../filters/core/filter.js';
 import { SECRET_BYTES } from '../filters/core/hasher.js';
-import type { ItemList } from '../filters/core/item-list.js';
+import type { ItemList, ListRules } from '../filters/core/item-list.js';
 import type { MemoryBudget } from '../filters/core/memory.js';
 import type { LocatedBatch } from '../filters/core/prefetch.js';
 import { viewOf, viewOfKey } from '../filters/core/siphash.js';
@@ -206,34 +206,56 @@ export class Keyspace {
     const { table } = this;
     if (entry.asObject === null) {
       const redone = answer === NEW ? table.addToList(entry, lo, hi, now) : table.heads.countDuplicate(entry.slot);
-      if (redone !== NO_ROOM) return;
+      // A list also refuses when the heap is full, but what was acknowledged must load.
+      if (redone >= 0) return;
     }
     entry.filter.redoAdd(answer, lo, hi, now, position);
   }
 
+  /** The same for a change to the claims. */
+  redoClaim(entry: Entry, change: number, lo: number, hi: number, lease: Lease, now: number, position: number): void {
+    if (entry.asObject === null && this.table.claims.redo(entry, change, lo, hi, lease, now) >= 0) return;
+    asClaiming(entry.filter).redoClaim(change, lo, hi, lease, now, position);
+  }
+
+  redoRemove(entry: Entry, lo: number, hi: number, now: number, position: number): void {
+    if (entry.asObject === null) this.table.heads.remove(entry.slot, entry.plan.listRules as ListRules, lo, hi, now);
+    else entry.filter.redoRemove(lo, hi, now, position);
+  }
+
   /** Frees an item, whether it is claimed or done. */
   remove(entry: Entry, lo: number, hi: number, now: number): boolean {
-    return this.record(entry, asClaiming(entry.filter).erase(lo, hi, now), lo, hi, now) !== UNCHANGED;
+    const filter = entry.asObject;
+    const outcome = filter ? asClaiming(filter).erase(lo, hi, now) : this.table.claims.erase(entry, lo, hi, now);
+    return this.record(entry, outcome, lo, hi, now) !== UNCHANGED;
   }
 
   claim(entry: Entry, lo: number, hi: number, lease: Lease, now: number): number {
     this.changeTime = now;
     let outcome: number;
-    do outcome = asClaiming(entry.filter).claim(lo, hi, lease, now);
-    while (outcome === OUT_OF_MEMORY && this.reclaimFor(entry.filter));
+    do {
+      outcome = entry.asObject === null ? this.table.claims.claim(entry, lo, hi, lease, now) : NO_ROOM;
+      if (outcome === NO_ROOM) outcome = asClaiming(entry.filter).claim(lo, hi, lease, now);
+    } while (outcome === OUT_OF_MEMORY && this.reclaimFor(entry.asObject));
     return this.record(entry, outcome, lo, hi, now, lease);
   }
 
   finish(entry: Entry, lo: number, hi: number, now: number): number {
     this.changeTime = now;
     let outcome: number;
-    do outcome = asClaiming(entry.filter).finish(lo, hi, now);
-    while (outcome === OUT_OF_MEMORY && this.reclaimFor(entry.filter));
+    do {
+      outcome = entry.asObject === null ? this.table.claims.finish(entry, lo, hi, now) : NO_ROOM;
+      if (outcome === NO_ROOM) outcome = asClaiming(entry.filter).finish(lo, hi, now);
+    } while (outcome === OUT_OF_MEMORY && this.reclaimFor(entry.asObject));
     return this.record(entry, outcome, lo, hi, now);
   }
 
   releaseClaim(entry: Entry, lo: number, hi: number, lease: Lease, now: number): number {
-    return this.record(entry, asClaiming(entry.filter).release(lo, hi, lease, now), lo, hi, now);
+    const filter = entry.asObject;
+    const outcome = filter
+      ? asClaiming(filter).release(lo, hi, lease, now)
+      : this.table.claims.release(entry, lo, hi, lease, now);
+    return this.record(entry, outcome, lo, hi, now);
   }
 
   control(entry: Entry, action: DecayControl, now: number): void {
@@ -351,7 +373,7 @@ export class Keyspace {
   }
 
   private addOnce(entry: Entry, lo: number, hi: number, now: number): number {
-    let answer = entry.asObject === null ? this.table.addToList(entry, lo, hi, now) : NO_ROOM;
+    let answer = entry.asObject === null ? this.table.claims.add(entry, lo, hi, now) : NO_ROOM;
     if (answer === NO_ROOM) {
       this.changeTime = now;
       answer = entry.filter.add(lo, hi, now);
@@ -361,10 +383,10 @@ export class Keyspace {
   }
 
   /** If reclaiming made a list of the filter, that would count as memory freed, and the attempts would never end. */
-  private reclaimFor(filter: Filter): boolean {
-    filter.retain();
+  private reclaimFor(filter: Filter | null): boolean {
+    filter?.retain();
     const reclaimed = this.budget.reclaim();
-    filter.releaseHold();
+    filter?.releaseHold();
     return reclaimed;
   }
 

@@ -1,4 +1,4 @@
-import { asClaiming, CLAIMED } from '../filters/claims/claiming-filter.js';
+import { CLAIMED } from '../filters/claims/claiming-filter.js';
 import type { Lease } from '../filters/claims/table.js';
 import { DECAY_CONTROLS, type Filter } from '../filters/core/filter.js';
 import type { MemoryBudget } from '../filters/core/memory.js';
@@ -125,10 +125,10 @@ export class Replica {
         const hi = input.int32();
         if (unsaved === null) continue;
         if (opcode < TIME) keyspace.redoAdd(unsaved, opcode, lo, hi, this.time, position);
-        else if (opcode === REMOVE) unsaved.filter.redoRemove(lo, hi, this.time, position);
+        else if (opcode === REMOVE) keyspace.redoRemove(unsaved, lo, hi, this.time, position);
         else if (opcode === EVICT) unsaved.filter.redoEvict(lo, hi, this.time, position);
         else if (opcode <= RENEW && lease.deadline === 0) throw new Error('a claim has no lease');
-        else asClaiming(unsaved.filter).redoClaim(opcode - CLAIM + CLAIMED, lo, hi, lease, this.time, position);
+        else keyspace.redoClaim(unsaved, opcode - CLAIM + CLAIMED, lo, hi, lease, this.time, position);
         if (opcode >= TIME) keyspace.mayShrink(unsaved);
       } else if (opcode === MARK) {
         const [lo, hi, low, tag] = [input.int32(), input.int32(), input.int32(), input.int32()];

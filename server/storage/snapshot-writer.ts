@@ -170,6 +170,6 @@ class PartWriter {
   }
 
   private isSavedAsList(entry: Entry): boolean {
-    return entry.object === null && this.subject.format !== 1 && !this.formerNames.has(entry.id);
+    return entry.isPlainList && this.subject.format !== 1 && !this.formerNames.has(entry.id);
   }
 }

@@ -4,7 +4,7 @@ import { Filter, FULL, NEW, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filte
 import type { ItemList } from '../core/item-list.js';
 import type { Segment } from '../core/segments.js';
 import { type State, StateError, type StateReader, StateWriter } from '../core/state.js';
-import { ClaimTable, isParked, type Lease } from './table.js';
+import { type Claim, ClaimTable, isParked, type Lease, sameToken } from './table.js';
 
 // What an operation did, besides SEEN, NEW and the refusals of an add. The first six are changes to the claims.
 /** A free item was claimed. */
@@ -27,10 +27,6 @@ export const UNCHANGED = 9;
 export function leaseFor(token: { readonly lo: number; readonly hi: number }, deadline: number): Lease {
   // Two zeros would mark the item as parked.
   return { tokenLo: (token.lo | token.hi) === 0 ? 1 : token.lo, tokenHi: token.hi, deadline };
-}
-
-function sameToken(a: Lease, b: Lease): boolean {
-  return a.tokenLo === b.tokenLo && a.tokenHi === b.tokenHi;
 }
 
 /** A filter in which an item is free, claimed until a lease runs out, or done. Its segments hold the done items. */
@@ -137,12 +133,13 @@ export abstract class ClaimingFilter<S extends Segment = Segment> extends Filter
     return held && { inserted, duplicates, expiredClaims: Math.max(0, unended), ...held };
   }
 
-  /** Takes the state of a list into a new filter. */
-  loadList(list: ItemList): void {
+  /** Takes the state of a list, and the claims on it, into a new filter. */
+  loadList(list: ItemList, claims: readonly Claim[] = []): void {
     this.inserted = list.inserted;
     this.duplicates = list.duplicates;
     this.unended = list.expiredClaims;
     this.takeItems(list);
+    for (const { lo, hi, lease } of claims) this.makeClaims().put(lo, hi, lease);
     this.recount();
   }
 

@@ -14,6 +14,16 @@ export interface Lease {
   readonly deadline: number;
 }
 
+export interface Claim {
+  readonly lo: number;
+  readonly hi: number;
+  readonly lease: Lease;
+}
+
+export function sameToken(a: Lease, b: Lease): boolean {
+  return a.tokenLo === b.tokenLo && a.tokenHi === b.tokenHi;
+}
+
 export function isParked({ tokenLo, tokenHi }: Lease): boolean {
   return (tokenLo | tokenHi) === 0;
 }

@@ -26,6 +26,7 @@ export interface ListItem {
 export interface ItemList {
   readonly inserted: number;
   readonly duplicates: number;
+  /** The claims that began and that nobody ended. A list that is saved has none held, so in it all of these have expired. */
   readonly expiredClaims: number;
   /** The tick that the filter has reached. No item is later, and none had expired by then. */
   readonly tick: number;
