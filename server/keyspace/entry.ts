@@ -3,7 +3,7 @@ import { asClaiming } from '../filters/claims/claiming-filter.js';
 import type { Lease } from '../filters/claims/table.js';
 import type { DecayControl, Filter, Plan } from '../filters/core/filter.js';
 import type { Hasher } from '../filters/core/hasher.js';
-import { MemoryBudget } from '../filters/core/memory.js';
+import { NO_BUDGET } from '../filters/core/memory.js';
 import { SipHash } from '../filters/core/siphash.js';
 import type { Heads } from './heads.js';
 import type { ListClaims } from './list-claims.js';
@@ -127,7 +127,7 @@ export class Entry implements Identity {
   }
 
   /** Gives an object with the state of the list. By default it is in no budget, and needs no closing. */
-  copyOfList(budget = new MemoryBudget()): Filter {
+  copyOfList(budget = NO_BUDGET): Filter {
     const filter = this.plan.create({ secret: new Uint8Array(this.secret), now: this.createdAt, budget });
     asClaiming(filter).loadList(this.owner.heads.readList(this.slot), this.owner.claims.of(this.slot));
     return filter;

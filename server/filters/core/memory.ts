@@ -42,8 +42,8 @@ export class MemoryBudget {
   }
 }
 
-/** Where closed accounts go. Nothing reads its total. */
-const NO_BUDGET = new MemoryBudget(undefined, undefined, UNPOOLED);
+/** For closed accounts, and for filters that nobody will close. Nothing reads its total. */
+export const NO_BUDGET = new MemoryBudget(undefined, undefined, UNPOOLED);
 
 /** One filter's share of a budget. */
 export class MemoryAccount {
