@@ -13,13 +13,12 @@ import { MarkerName } from '../keyspace/markers/markers.js';
 import { planFilter } from '../plans.js';
 import { TimeSlice } from '../time-slice.js';
 import type { ItemCall, Services } from './context.js';
+import { ParsedOptions } from './parsed-options.js';
 import { requireFewItems } from './work-limits.js';
 
 const MAX_OPTION_WORDS = 64;
 /** After this many, a filter that an add creates is logged only when their count reaches a power of ten. */
 const MAX_LOGGED_DEFAULTS = 100;
-const MAX_REMEMBERED_CREATIONS = 1024;
-const MAX_REMEMBERED_BYTES = 512;
 const ITEMS_WORD = Buffer.from('items');
 const NOCREATE_WORD = Buffer.from('nocreate');
 const LEASE_WORD = Buffer.from('lease');
@@ -47,8 +46,7 @@ export const DEFAULT_CREATIONS = Object.fromEntries(
   FAMILY_NAMES.map((family) => [family, creationOf({}, 'by default')]),
 ) as Record<FamilyName, Creation>;
 
-/** A worker sends the same options with every command, so they are parsed once and then found by their bytes. */
-const creations = new Map<string, Creation>();
+const creations = new ParsedOptions<Creation>();
 
 export function wrongType(held: string): CommandError {
   return new CommandError(`Operation against a key holding the wrong kind of value: it is ${held}`, 'WRONGTYPE');
@@ -182,17 +180,8 @@ export function findItemsWord(request: Request, first: number): number {
 /** Reads the options of an INSERT or a CLAIM, from argument `first` up to ITEMS. */
 export function readCreation({ request, family }: ItemCall, first: number, verb: 'INSERT' | 'CLAIM'): Creation {
   const last = findItemsWord(request, first);
-  if (last + 1 >= request.count || request.end(last) - request.start(first) > MAX_REMEMBERED_BYTES)
-    return parseCreation(request, first, family, verb);
-  // The bytes start with the length of the first argument, or two different lists of arguments could look alike.
-  const name = family + verb + request.bytes.toString('latin1', request.end(first - 1), request.end(last));
-  let creation = creations.get(name);
-  if (creation === undefined) {
-    creation = parseCreation(request, first, family, verb);
-    if (creations.size >= MAX_REMEMBERED_CREATIONS) creations.clear();
-    creations.set(name, creation);
-  }
-  return creation;
+  const parse = (): Creation => parseCreation(request, first, family, verb);
+  return last + 1 < request.count ? creations.read(family + verb, request, first, last, parse) : parse();
 }
 
 function parseCreation(request: Request, first: number, family: FamilyName, verb: 'INSERT' | 'CLAIM'): Creation {

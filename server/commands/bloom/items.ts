@@ -10,6 +10,7 @@ import type { ItemCall, ItemHandler } from '../context.js';
 import { findItemsWord } from '../filter-lookup.js';
 import { addEach, checkEach, FIRST_ITEM } from '../items.js';
 import { afterOverdueWork, itemAtStep } from '../overdue-work.js';
+import { ParsedOptions } from '../parsed-options.js';
 import { requireFewItems } from '../work-limits.js';
 import { createBloom, lookUpBloom, probesOf, roomIn, servesBloom } from './lookup.js';
 import { type BloomOptions, DEFAULT_OPTIONS, parseOptions } from './options.js';
@@ -18,6 +19,8 @@ import { Probes } from './probes.js';
 /** Besides a filter's own answers and refusals, an item can have this one. */
 const AT_CAPACITY = -10;
 const AT_CAPACITY_REPLY = 'ERR non scaling filter is full';
+
+const insertOptions = new ParsedOptions<BloomOptions>();
 
 const BOOLEANS = [Buffer.from('#f\r\n'), Buffer.from('#t\r\n')];
 const writeBoolean: AnswerWriter = (out, answer) => out.encoded(BOOLEANS[answer]);
@@ -162,8 +165,11 @@ export const BLOOM_ITEM_HANDLERS: Record<string, ItemHandler> = {
     const { request } = call;
     const itemsWord = findItemsWord(request, FIRST_ITEM);
     if (itemsWord + 1 >= request.count) throw new CommandError('BF.INSERT needs ITEMS, then at least one item');
-    const words = Array.from({ length: itemsWord - FIRST_ITEM }, (_word, at) => request.text(FIRST_ITEM + at));
-    addFrom(call, itemsWord + 1, parseOptions('INSERT', words), true);
+    const options = insertOptions.read('', request, FIRST_ITEM, itemsWord, () => {
+      const words = Array.from({ length: itemsWord - FIRST_ITEM }, (_word, at) => request.text(FIRST_ITEM + at));
+      return parseOptions('INSERT', words);
+    });
+    addFrom(call, itemsWord + 1, options, true);
   },
   'bf.exists': (call) => (call.request.hasOtherKeys ? acrossKeys(call, false) : checkAll(call)),
   'bf.mexists'(call) {
