@@ -8,7 +8,7 @@ import { Argument, InvalidArgumentError, program } from 'commander';
 import { formatRows } from './support/rows.mjs';
 
 /** These sections are made of named cases, from which `--only` picks. It picks any other section by its name. */
-const WITH_CASES = ['adds', 'drop-in', 'crowd', 'steps'];
+const WITH_CASES = ['adds', 'drop-in', 'patterns', 'crowd', 'steps'];
 const SECTIONS = [
   ...WITH_CASES,
   ...['unpipelined', 'scale', 'memory', 'library', 'client', 'restart', 'backup', 'cluster', 'forgetting', 'fixtures'],
