@@ -90,7 +90,7 @@ export function readBeginning(part: Buffer): Beginning {
   const [reading, hasOwnHash] = [input.double(), input.byte() !== 0];
   if (clock === undefined || time < identity.createdAt || ![wall, reading].every(Number.isSafeInteger))
     throw new StateError("a filter's times are impossible");
-  return { ...identity, time, wall, clock, reading, hasOwnHash };
+  return Object.assign(identity, { time, wall, clock, reading, hasOwnHash });
 }
 
 /** Builds a filter from its parts. `timeShift` turns their filter time into that of the filter's new home. */
