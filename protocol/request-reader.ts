@@ -11,6 +11,8 @@ const LF = 10;
 const CR = 13;
 /** The room for an argument is at most this many times what has come of it. */
 const MAX_ROOM_FACTOR = 20;
+/** Up to this many bytes, a loop copies quicker than a call into the runtime. */
+const SHORT_FRAME_BYTES = 256;
 const NO_BYTES = Buffer.alloc(0);
 const NO_VIEW = new DataView(new ArrayBuffer(0));
 
@@ -57,6 +59,22 @@ export class RequestReader {
     }
     if (!this.owned || this.end + length > this.bytes.length) this.moveTo(this.roomToGrow() + length, this.isRoomy);
     this.end += chunk.copy(this.bytes, this.end, 0, length);
+  }
+
+  /** Copies in the frame of a request that another reader has read, after whatever is unread here. */
+  append({ bytes, view, frameStart, frameEnd }: Request): void {
+    const length = frameEnd - frameStart;
+    if (!this.owned || this.end + length > this.bytes.length)
+      this.moveTo(this.roomToGrow() + Math.max(length, SHORT_FRAME_BYTES), false);
+    const shift = this.end - frameStart;
+    this.end += length;
+    if (length > SHORT_FRAME_BYTES) {
+      bytes.copy(this.bytes, frameStart + shift, frameStart, frameEnd);
+      return;
+    }
+    // Every frame is longer than a word, so the last word may overlap the one before.
+    for (let at = frameStart; at < frameEnd - 4; at += 4) this.view.setInt32(at + shift, view.getInt32(at, true), true);
+    this.view.setInt32(this.end - 4, view.getInt32(frameEnd - 4, true), true);
   }
 
   /**

@@ -1,7 +1,7 @@
 import { isWord } from '../../protocol/commands.js';
 import { CommandError } from '../../protocol/errors.js';
-import type { Variation } from '../../protocol/repeats.js';
 import type { Request } from '../../protocol/request.js';
+import type { RequestReader } from '../../protocol/request-reader.js';
 import { slotOf, slotOfKey } from '../../protocol/slots.js';
 import { type Refusal, type Store, WAIT } from '../keyspace/backend.js';
 import type { Command, Services } from './context.js';
@@ -25,7 +25,7 @@ export type Outcome = number | Promise<void>;
 export const WORK_BETWEEN_CLOCK_CHECKS = 192;
 
 /** Batch at most 64 pipelined commands between deadline checks. */
-export const MAX_REPEATS = WORK_BETWEEN_CLOCK_CHECKS / 3 - 1;
+const MAX_REPEATS = WORK_BETWEEN_CLOCK_CHECKS / 3 - 1;
 
 const EXEC = Buffer.from('exec');
 const CROSS_SLOT = "CROSSSLOT Keys in request don't hash to the same slot";
@@ -38,11 +38,13 @@ export class Dispatcher {
     this.runner = new Runner(services);
   }
 
-  /** How the pipelined requests that join this one as repeats may differ from it, or null if none may join. */
-  variationAllowed(session: Session, request: Request): Variation | null {
-    const variation = runsAtOnce(session) && !this.runner.timesEverything ? variationOf(request) : null;
+  /** Takes into the request that `reader` has just read those after it that may run with it, as repeats. */
+  takeRepeats(session: Session, reader: RequestReader, request: Request): void {
+    const mayRepeat = reader.unreadBytes > 0 && runsAtOnce(session) && !this.runner.timesEverything;
+    const variation = mayRepeat ? variationOf(request) : null;
     // In a cluster, other keys could belong to other stores.
-    return variation !== null && this.services.backend.clustered ? 'nothing' : variation;
+    if (variation !== null)
+      reader.takeRepeats(request, MAX_REPEATS, this.services.backend.clustered ? 'nothing' : variation);
   }
 
   execute(session: Session, request: Request): Outcome {
@@ -79,7 +81,9 @@ export class Dispatcher {
     if (!session.authenticated && !spec.flags.includes('no_auth'))
       throw new CommandError('Authentication required.', 'NOAUTH');
     if (spec.name === 'exec') {
-      const refusal = exec(command, session, this.runner, resolve);
+      const refusal = exec(command, session, this.runner, resolve, (reader, queued) =>
+        this.takeRepeats(session, reader, queued),
+      );
       return refusal === null ? WORK_BETWEEN_CLOCK_CHECKS : this.refuse(session, refusal);
     }
     const stores = this.route(command, request, transaction?.key ?? null);

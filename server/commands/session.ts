@@ -33,18 +33,16 @@ export class Transaction {
   private arguments = 0;
 
   queue(spec: CommandSpec, request: Request): void {
-    const { frame } = request;
     if (
       this.arguments + request.count > FRAME_LIMITS.arguments ||
-      this.frames.unreadBytes + frame.length > FRAME_LIMITS.requestBytes
+      this.frames.unreadBytes + request.frameEnd - request.frameStart > FRAME_LIMITS.requestBytes
     ) {
       throw new CommandError(
         `a transaction is limited to ${FRAME_LIMITS.arguments} arguments and ${FRAME_LIMITS.requestBytes} bytes`,
       );
     }
     if (this.spoiled) return;
-    this.frames.push(frame);
-    this.frames.keep();
+    this.frames.append(request);
     this.commands++;
     this.arguments += request.count;
     this.write ||= spec.flags.includes('write');

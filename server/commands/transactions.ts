@@ -2,9 +2,10 @@
 import type { CommandSpec } from '../../protocol/command-spec.js';
 import { CommandError } from '../../protocol/errors.js';
 import { FRAME_LIMITS } from '../../protocol/limits.js';
-import { OK, status } from '../../protocol/reply.js';
+import { OK } from '../../protocol/reply.js';
 import type { ReplyWriter } from '../../protocol/reply-writer.js';
 import { Request } from '../../protocol/request.js';
+import type { RequestReader } from '../../protocol/request-reader.js';
 import { viewOf } from '../filters/core/siphash.js';
 import { type Backend, type Refusal, type Store, WAIT } from '../keyspace/backend.js';
 import type { Command, Handlers } from './context.js';
@@ -13,7 +14,7 @@ import { type Session, Transaction } from './session.js';
 import { ExecTimer, MAX_EXEC_CPU_MS } from './work-limits.js';
 
 const NOT_QUEUED = new Set(['multi', 'exec', 'discard', 'quit', 'reset']);
-const QUEUED = status('QUEUED');
+const QUEUED = Buffer.from('+QUEUED\r\n');
 const MAX_EXEC_REPLY_BYTES = 64 * 1024 * 1024;
 /** Reused for every queued command, since EXEC never pauses. */
 const queued = new Request();
@@ -40,7 +41,7 @@ export function isQueued(spec: CommandSpec): boolean {
 export function enqueue(transaction: Transaction, spec: CommandSpec, request: Request, out: ReplyWriter): void {
   if (spec.flags.includes('no_multi')) throw new CommandError('Command not allowed inside a transaction');
   transaction.queue(spec, request);
-  out.write(QUEUED);
+  out.encoded(QUEUED);
 }
 
 /**
@@ -52,6 +53,7 @@ export function exec(
   session: Session,
   runner: Runner,
   resolve: (request: Request) => Command,
+  takeRepeats: (reader: RequestReader, request: Request) => void,
 ): Refusal | null {
   const { transaction, replies } = session;
   if (!transaction) return 'ERR EXEC without MULTI';
@@ -65,20 +67,22 @@ export function exec(
   replies.array(transaction.commands);
   const timer = new ExecTimer();
   while (transaction.frames.next(queued, FRAME_LIMITS)) {
+    takeRepeats(transaction.frames, queued);
     const next = resolve(queued);
-    const refusal = refusalFor(next, session, runner);
-    if (refusal !== null) {
-      runner.writeError(session, refusal);
-    } else if (timer.overdue) {
-      runner.writeError(session, `ERR not run: a transaction is limited to ${MAX_EXEC_CPU_MS} ms of work`);
-    } else if (!next.write && replies.length - start > MAX_EXEC_REPLY_BYTES) {
-      runner.writeError(session, `ERR not run: a transaction's replies are limited to ${MAX_EXEC_REPLY_BYTES} bytes`);
-    } else if (next.itemHandler) runner.runItems(next, session, queued, routes.keyed[0], false);
+    const refusal = refusalFor(next, session, runner) ?? limitReached(next, timer, replies.length - start);
+    if (refusal !== null) runner.writeError(session, refusal, 1 + queued.repeats);
+    else if (next.itemHandler) runner.runItems(next, session, queued, routes.keyed[0], false);
     else runner.run(next, session, queued, next.spec.wholeKeyspace ? routes.all : routes.keyed, false);
   }
   queued.release();
   runner.holdFor(transaction.wholeKeyspace ? routes.all : routes.keyed, session, start);
   return null;
+}
+
+function limitReached({ write }: Command, timer: ExecTimer, replyBytes: number): string | null {
+  if (timer.overdue) return `ERR not run: a transaction is limited to ${MAX_EXEC_CPU_MS} ms of work`;
+  if (write || replyBytes <= MAX_EXEC_REPLY_BYTES) return null;
+  return `ERR not run: a transaction's replies are limited to ${MAX_EXEC_REPLY_BYTES} bytes`;
 }
 
 /** The user or its rights may have changed since the command was queued. */

@@ -1,4 +1,5 @@
 /** A command or a transaction runs without a break, so these bound how long it can keep other clients waiting. */
+import { performance } from 'node:perf_hooks';
 import { CommandError } from '../../protocol/errors.js';
 import { MAX_ITEMS } from '../../protocol/limits.js';
 

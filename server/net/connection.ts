@@ -9,7 +9,7 @@ import type { Request } from '../../protocol/request.js';
 import { type ReadArea, RequestReader } from '../../protocol/request-reader.js';
 import { ProtocolError } from '../../protocol/scanner.js';
 import type { Services } from '../commands/context.js';
-import { type Dispatcher, MAX_REPEATS, RETRY, UNFINISHED, WORK_BETWEEN_CLOCK_CHECKS } from '../commands/dispatcher.js';
+import { type Dispatcher, RETRY, UNFINISHED, WORK_BETWEEN_CLOCK_CHECKS } from '../commands/dispatcher.js';
 import { type Peer, Session } from '../commands/session.js';
 import type { Commit, CommitWaiter } from '../keyspace/commit.js';
 import { formatAddress } from './address.js';
@@ -212,8 +212,7 @@ export class Connection implements Peer, Runnable, CommitWaiter {
       if (work === 0 && this.outputIsFull) return 'awaitingOutput';
       if (!reader.next(request, session.authenticated ? FRAME_LIMITS : UNAUTHENTICATED_LIMITS)) return 'idle';
       if (context.stopping && refuseUnlessQuit(session, request, context.services.stats)) continue;
-      const variation = reader.unreadBytes > 0 ? dispatcher.variationAllowed(session, request) : null;
-      if (variation !== null) reader.takeRepeats(request, MAX_REPEATS, variation);
+      dispatcher.takeRepeats(session, reader, request);
       if (request.count > FEW_ARGUMENTS) reader.showIn(context.readArea, request);
       const outcome = dispatcher.execute(session, request);
       if (typeof outcome !== 'number') {

@@ -1,4 +1,5 @@
 import { expect, it } from 'vitest';
+import { Random } from '../support/random.js';
 import { launchRaw, RawClient, refusal } from '../support/raw-client.js';
 
 it('runs nothing until EXEC, and then everything in order', async () => {
@@ -26,6 +27,30 @@ it('puts an error in the place of a command that fails, and runs the rest', asyn
   const { client } = await launchRaw();
   await client.pipeline('MULTI', 'WIN.ADD k x', 'DBF.MADD k x', 'WIN.RESERVE j ERROR 2', 'WIN.ADD k y');
   expect(await client.ask('EXEC')).toEqual([1, refusal('WRONGTYPE'), refusal('ERROR must be'), 1]);
+});
+
+it('answers runs of like commands, with items of any length, as it would each alone', async () => {
+  const random = new Random(1);
+  const forms = [
+    'WIN.ADD KEY ITEM',
+    'WIN.CHECK KEY ITEM',
+    'REPLAY.INSERT KEY MAXITEMS 9 ITEMS ITEM',
+    'BF.ADD KEY ITEM',
+    'SET ITEM 1 NX EX 600',
+    'EXISTS ITEM',
+    'DEL KEY',
+  ];
+  const lines = Array.from({ length: 60 }, () => {
+    const [form, keys, length] = [random.pick(forms), 1 + random.below(4), random.pick([1, 2, 3, 4, 225, 226, 3000])];
+    return Array.from({ length: random.pick([1, 2, 5, 70]) }, () =>
+      form.replace('KEY', `k${random.below(keys)}`).replace(/ITEM\b/, `${random.below(30)}`.padEnd(length, '.')),
+    );
+  }).flat();
+  const [alone, together] = [(await launchRaw()).client, (await launchRaw()).client];
+  const expected = [];
+  for (const line of lines) expected.push(await alone.ask(line));
+  expect((await together.pipeline('MULTI', ...lines, 'EXEC')).at(-1)).toEqual(expected);
+  expect(expected).toEqual(expect.arrayContaining([0, 1, [0], [1], 'OK', null, refusal('WRONGTYPE')]));
 });
 
 it.each(['NOSUCH', 'WIN.ADD k', 'CLIENT NOSUCH', 'SHUTDOWN'])('runs nothing once %s is refused', async (line) => {

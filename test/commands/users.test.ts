@@ -90,10 +90,11 @@ describe('a user with limited rights', () => {
       NOPERM,
       refusal(/^EXECABORT/),
     ]);
-    await worker.pipeline('MULTI', 'WIN.ADD orders:1 a', 'WIN.ADD job-1 a');
+    const checks = ['WIN.CHECK orders:1 a', 'WIN.CHECK orders:1 b'];
+    await worker.pipeline('MULTI', 'WIN.ADD orders:1 a', 'WIN.ADD job-1 a', ...checks);
     write(ADMIN, 'user workers on >old-secret ~job-? +@all');
     await admin.ask('ACL LOAD');
-    expect(await worker.ask('EXEC')).toEqual([NOPERM, 1]);
+    expect(await worker.ask('EXEC')).toEqual([NOPERM, 1, NOPERM, NOPERM]);
   });
 
   it('is checked on every node of a cluster, where the typed client finds its way without INFO', async () => {
