@@ -14,6 +14,8 @@ import { afterOverdueWork, itemAtStep } from './overdue-work.js';
 /** The answer of an item in a batch whose length is not the one that its filter requires. */
 export const WRONG_LENGTH = -4;
 
+const HEAP_IS_FULL = "OOM Node's heap has no room for the filter to grow; raise its --max-old-space-size";
+
 /** A run of a request's items. It holds no string or object for an item, so an item costs no allocation. */
 export class ItemBatch implements Items {
   count = 0;
@@ -118,7 +120,8 @@ function fillBatch(
 
 /** Writes the error for the item in argument `index`. */
 export function writeRefusal({ request, out, services }: ItemCall, entry: Entry, answer: number, index: number): void {
-  const reply = refusalOf(answer, entry, request.end(index) - request.start(index));
+  const isHeapFull = answer === OUT_OF_MEMORY && entry.asObject === null && !services.budget.heapHasRoom;
+  const reply = isHeapFull ? HEAP_IS_FULL : refusalOf(answer, entry, request.end(index) - request.start(index));
   services.stats.countError(reply);
   out.error(reply);
 }

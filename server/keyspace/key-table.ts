@@ -138,12 +138,8 @@ export class KeyTable implements EntryOwner {
     return holder < 0 ? this.filters[~holder] : null;
   }
 
-  get heapHasRoom(): boolean {
-    return this.budget.heapUsed < this.budget.heapLimit;
-  }
-
   get needsObject(): number {
-    return this.budget.allows(EXPANDED_BYTES) && this.heapHasRoom ? NO_ROOM : OUT_OF_MEMORY;
+    return this.budget.allows(EXPANDED_BYTES) && this.budget.heapHasRoom ? NO_ROOM : OUT_OF_MEMORY;
   }
 
   canList(plan: Plan): boolean {

@@ -437,10 +437,10 @@ export class Keyspace {
       'the filter',
       table.bytesFor(keyLength, plan) - (startsSmall ? plan.bytes - (plan.leastBytes ?? plan.bytes) : 0),
     );
-    const isFull = (): boolean => this.size >= MAX_KEYS || (!table.canList(plan) && !table.heapHasRoom);
+    const isFull = (): boolean => this.size >= MAX_KEYS || (!table.canList(plan) && !budget.heapHasRoom);
     while (isFull() && budget.reclaim());
     if (this.size >= MAX_KEYS) throw new CommandError(`a server holds at most ${MAX_KEYS} filters`, 'OOM');
-    if (!table.canList(plan) && !table.heapHasRoom) {
+    if (!table.canList(plan) && !budget.heapHasRoom) {
       throw new CommandError("Node's heap has no room for more filters; raise its --max-old-space-size", 'OOM');
     }
   }

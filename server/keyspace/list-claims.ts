@@ -25,7 +25,6 @@ export interface ListKey {
 /** What the claims need from the table that holds their keys. */
 interface Lists {
   readonly heads: Heads;
-  readonly heapHasRoom: boolean;
   /** What to give for an operation that needs an object: NO_ROOM, or OUT_OF_MEMORY if there is no memory for one. */
   readonly needsObject: number;
   addToList(key: ListKey, lo: number, hi: number, now: number): number;
@@ -112,11 +111,8 @@ export class ListClaims {
   sweep(slot: number, now: number): readonly Claim[] {
     const claims = this.of(slot);
     if (claims.every(({ lease }) => now < lease.deadline)) return claims;
-    return this.set(
-      slot,
-      claims,
-      claims.filter(({ lease }) => now < lease.deadline),
-    );
+    const live = claims.filter(({ lease }) => now < lease.deadline);
+    return this.set(slot, claims, live);
   }
 
   /** The key is gone, or its object has the claims. */
@@ -145,11 +141,11 @@ export class ListClaims {
   }
 
   private begin(slot: number, lo: number, hi: number, lease: Lease): number {
-    const { heads, heapHasRoom } = this.lists;
+    const { heads } = this.lists;
     const claims = this.of(slot);
     if (claims.length === MAX_LIST_CLAIMS || this.isFull(slot) || heads.unendedOf(slot) === MAX_COUNTER)
       return this.lists.needsObject;
-    if (!heapHasRoom || !this.budget.allows(CLAIM_BYTES)) return OUT_OF_MEMORY;
+    if (!this.budget.heapHasRoom || !this.budget.allows(CLAIM_BYTES)) return OUT_OF_MEMORY;
     heads.countUnended(slot, 1);
     this.set(slot, claims, claims.concat({ lo, hi, lease }));
     return CLAIMED;
@@ -157,11 +153,7 @@ export class ListClaims {
 
   private renew(slot: number, held: Claim, lease: Lease): number {
     const claims = this.of(slot);
-    this.set(
-      slot,
-      claims,
-      claims.map((claim) => (claim === held ? { ...held, lease } : claim)),
-    );
+    this.set(slot, claims, claims.with(claims.indexOf(held), { ...held, lease }));
     return RENEWED;
   }
 

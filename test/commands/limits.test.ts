@@ -79,6 +79,10 @@ it("refuses a filter before their objects fill Node's heap", async () => {
     refused = replies.find((reply) => reply.error);
   }
   expect(refused).toEqual(refusal(/^OOM .*--max-old-space-size/));
+  const fullList = `WIN.MADD full ${numbers(148).join(' ')}`;
+  const [[claimed], added] = await client.pipeline('WIN.CLAIM claimed token ITEMS x', fullList);
+  const heapIsFull = refusal(/^OOM Node's heap .*--max-old-space-size/);
+  expect([claimed, ...added.slice(-2)]).toEqual([heapIsFull, 1, heapIsFull]);
   expect(await client.pipeline('WIN.ADD k0 x', 'WIN.ADD small x', 'FLUSHALL', 'DBF.ADD new x')).toEqual([
     0,
     1,

@@ -20,6 +20,10 @@ export class MemoryBudget {
     readonly slabs = new Slabs(),
   ) {}
 
+  get heapHasRoom(): boolean {
+    return this.heapUsed < this.heapLimit;
+  }
+
   allows(bytes: number): boolean {
     return bytes <= 0 || this.waived || this.used + bytes <= this.limit;
   }
