@@ -1,11 +1,11 @@
-// Other ways in which programs deal with a message. Most are pipelines whose commands differ, so none can be run as a batch.
+// Other ways in which programs deal with a message. Most are pipelines whose commands differ, and so cannot run as a batch.
 import { randomUUID } from 'node:crypto';
 import { encode } from '../support/generator.mjs';
 import { openPeers, startedAnew } from '../support/peers.mjs';
 import { race, warmedUp } from '../support/race.mjs';
 import { byRound, note, rate, times } from '../support/rows.mjs';
 import { LOAD_CORE, pinSelf, startEbbd } from '../support/servers.mjs';
-import { encodeMadds } from '../support/shapes.mjs';
+import { encodeMadds, KEY } from '../support/shapes.mjs';
 
 const COMMANDS_IN_A_PIPELINE = 64;
 const MESSAGES_A_KEY = 10;
@@ -50,6 +50,16 @@ function encodeMessages(commandsOf, messages, lines) {
   }));
 }
 
+/** Some clients, such as redis-py, send each pipeline as a transaction unless they are told not to. */
+function encodeTransactions(wordsOf, messages) {
+  const [multi, exec] = ['MULTI', 'EXEC'].map((name) => encode(1, () => [name])[0].bytes);
+  return encode(messages, wordsOf, { pipeline: COMMANDS_IN_A_PIPELINE }).map(({ bytes, ids }) => ({
+    bytes: Buffer.concat([multi, bytes, exec]),
+    ids,
+    replyLines: 2 + 2 * ids,
+  }));
+}
+
 async function compare(title, ourBatches, theirBatches, options, { rounds, peer }) {
   const ebbd = await startEbbd();
   const redis = startedAnew('redis-server', theirBatches);
@@ -74,6 +84,11 @@ export async function measure({ rounds, sized, runCase }) {
       return compare(title, batches, theirs ? encodeMessages(theirs, messages) : batches, options, contest);
     });
   }
+  await run('adds-multi', () => {
+    const ours = encodeTransactions(() => ['WIN.ADD', KEY, randomUUID()], messages);
+    const theirs = encodeTransactions(() => set(randomUUID()).split(' '), messages);
+    return compare(`WIN.ADD, ${COMMANDS_IN_A_PIPELINE} to a transaction`, ours, theirs, {}, contest);
+  });
   await run('large-madd', () => {
     const sets = encodeMessages((id) => [set(id)], messages);
     const title = `WIN.MADD of ${LARGE_MADD.toLocaleString('en')}`;
