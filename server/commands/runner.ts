@@ -183,7 +183,7 @@ function namesFilter({ firstKey, family }: CommandSpec, request: Request, store:
   if (firstKey === 0) return false;
   const [start, end] = [request.start(firstKey), request.end(firstKey)];
   if (family !== null) return !isMarker(store, request.view, start, end);
-  return store.keyspace.size > 0 && store.keyspace.findBytes(request.view, start, end, store.time.now) !== null;
+  return store.keyspace.findBytes(request.view, start, end, store.time.now) !== null;
 }
 
 function isGenerator(result: ReturnType<Handler>): result is Generator<Pause, Reply> {

@@ -88,7 +88,7 @@ function hasSameLastArgument(request: Request, command: number): boolean {
 
 /** Says whether the name was new. */
 function setIfMissing(keyspace: Keyspace, name: MarkerName, deadline: number, now: number): boolean {
-  if (keyspace.size > 0 && keyspace.findBytes(name.view, name.start, name.end, now) !== null) return false;
+  if (keyspace.findBytes(name.view, name.start, name.end, now) !== null) return false;
   // As in Redis, a time in the past is accepted, and the key is gone at once.
   if (deadline <= now) return keyspace.markers.deadlineOf(name, now) === MISSING;
   const answer = keyspace.markers.add(name, deadline, now);

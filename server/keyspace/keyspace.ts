@@ -89,7 +89,8 @@ export class Keyspace {
 
   /** An expired key counts as missing. Dropping it is left to a write, so that reads change nothing. */
   findBytes(view: DataView, start: number, end: number, now: number): Entry | null {
-    const entry = this.table.find(view, start, end);
+    // A server that holds only SET NX keys is spared the hash of each name.
+    const entry = this.size > 0 ? this.table.find(view, start, end) : null;
     return entry !== null && now < entry.expiresAt ? entry : null;
   }
 

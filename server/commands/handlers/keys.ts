@@ -57,7 +57,7 @@ function markerNamed({ view, start, end }: Name): MarkerName {
 
 function findFilterKey(store: Store, name: Name): Key | null {
   const { keyspace, time } = store;
-  const entry = keyspace.size > 0 ? keyspace.findBytes(name.view, name.start, name.end, time.now) : null;
+  const entry = keyspace.findBytes(name.view, name.start, name.end, time.now);
   if (entry === null) return null;
   return {
     type: entry.plan.family,
