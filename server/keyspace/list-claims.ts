@@ -110,7 +110,7 @@ export class ListClaims {
   /** Drops a list's lapsed claims, and gives the rest. */
   sweep(slot: number, now: number): readonly Claim[] {
     const claims = this.of(slot);
-    if (claims.every(({ lease }) => now < lease.deadline)) return claims;
+    if (claims.length === 0 || claims.every(({ lease }) => now < lease.deadline)) return claims;
     const live = claims.filter(({ lease }) => now < lease.deadline);
     return this.set(slot, claims, live);
   }
@@ -130,7 +130,6 @@ export class ListClaims {
   }
 
   private find(slot: number, lo: number, hi: number, now: number): Claim | null {
-    if (!this.has(slot)) return null;
     for (const claim of this.sweep(slot, now)) if (claim.lo === lo && claim.hi === hi) return claim;
     return null;
   }
