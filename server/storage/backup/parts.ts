@@ -90,6 +90,7 @@ export function readBeginning(part: Buffer): Beginning {
   const [reading, hasOwnHash] = [input.double(), input.byte() !== 0];
   if (clock === undefined || time < identity.createdAt || ![wall, reading].every(Number.isSafeInteger))
     throw new StateError("a filter's times are impossible");
+  // A spread is slow here, and a restore does this several times for each filter.
   return Object.assign(identity, { time, wall, clock, reading, hasOwnHash });
 }
 
