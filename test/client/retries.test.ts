@@ -4,6 +4,7 @@ import { createServer } from 'node:net';
 import Parser from 'redis-parser';
 import { expect, it, onTestFinished } from 'vitest';
 import { OutcomeUnknownError } from '../../client/index.js';
+import { freePort } from '../support/ports.js';
 import { launchServer } from '../support/servers.js';
 import { failure, open, own, VERSIONS } from './support.js';
 
@@ -26,7 +27,7 @@ async function refusing(script) {
     };
     const parser = new Parser({ returnReply, returnError: (error) => socket.destroy(error) });
     socket.on('data', (chunk) => parser.execute(chunk)).on('error', () => undefined);
-  }).listen(0, '127.0.0.1');
+  }).listen(await freePort(), '127.0.0.1');
   await once(server, 'listening');
   onTestFinished(() => void server.close());
   return server.address().port;

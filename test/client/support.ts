@@ -4,6 +4,7 @@ import { Redis } from 'ioredis';
 import { Redis as Redis5 } from 'ioredis5';
 import { onTestFinished } from 'vitest';
 import { connect } from '../../client/index.js';
+import { freePort } from '../support/ports.js';
 import { launchServer } from '../support/servers.js';
 
 export const urlOf = (port) => `redis://127.0.0.1:${port}`;
@@ -54,8 +55,8 @@ export class Relay {
   }
 
   async start() {
+    this.port ||= await freePort();
     await once(this.server.listen(this.port, '127.0.0.1'), 'listening');
-    this.port = (this.server.address() as { port: number }).port;
     return this;
   }
 

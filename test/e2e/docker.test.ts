@@ -4,8 +4,9 @@ import { expect, it } from 'vitest';
 import { parse } from 'yaml';
 import { open } from '../client/support.js';
 import { untilBalanced } from '../support/cluster.js';
-import { freePort, NATS_PATH, NATS_SERVER } from '../support/nats.js';
+import { NATS_PATH, NATS_SERVER } from '../support/nats.js';
 import { blocksOf, readPage } from '../support/pages.js';
+import { freePort } from '../support/ports.js';
 import { Child, EBBD, run, tempDir, until } from '../support/processes.js';
 import { connect } from '../support/servers.js';
 import { buildImage, IMAGE } from './dockerfile.js';
@@ -13,13 +14,6 @@ import { buildImage, IMAGE } from './dockerfile.js';
 const BUILD_TIMEOUT_MS = 300_000;
 /** Unquoted, NATS would take the second for a number. */
 const PASSWORDS = { EBBD_PASSWORD: 'for-clients', NATS_PASSWORD: '12e45678' };
-
-/** Nothing listens on them yet, so `freePort` could give one twice. */
-async function freePorts(count: number) {
-  const ports = new Set<number>();
-  while (ports.size < count) ports.add(await freePort());
-  return [...ports];
-}
 
 async function healthOf(options) {
   const [command, ...args] = IMAGE.healthCheck;
@@ -49,7 +43,7 @@ it("the Dockerfile's steps give a server that needs a password, reports its heal
   const refused = await run(command, args, image.container({ EBBD_PORT: '0', EBBD_METRICS_PORT: '0' }));
   expect(refused).toMatchObject({ code: 1, stderr: expect.stringContaining('set a password') });
 
-  const [port, metricsPort] = await freePorts(2);
+  const [port, metricsPort] = [await freePort(), await freePort()];
   const container = image.container({
     ...PASSWORDS,
     EBBD_BIND: '127.0.0.1',
@@ -86,9 +80,8 @@ it("the Compose file's commands make a cluster that outlives a node and a NATS s
   // Each port of each service, and each published port, becomes a free port on loopback.
   const ports = new Map<string, number>();
   const own = [4222, 6222, IMAGE.port, 'metrics'];
-  const free = await freePorts(services.length * own.length);
   for (const { name, ports: published = [] } of services) {
-    for (const port of own) ports.set(`${name}:${port}`, free.pop());
+    for (const port of own) ports.set(`${name}:${port}`, await freePort());
     for (const [host, outer, inner] of published.map((text) => text.split(':')))
       ports.set(`${host}:${outer}`, ports.get(`${name}:${inner}`));
   }

@@ -9,11 +9,12 @@ import { BorrowedTransport } from '../../client/wire/borrowed.js';
 import { stoppedCleanly, watchConnection } from '../../client/wire/clean-stop.js';
 import { encodeRequest, GuardedCommand } from '../../client/wire/guarded-command.js';
 import { own, VERSIONS } from '../client/support.js';
+import { freePort } from '../support/ports.js';
 import { launchServer } from '../support/servers.js';
 
 /** A cluster of one node, which redirects the first add to itself. */
 async function redirectingNode() {
-  const node = { port: 0, adds: 0 };
+  const node = { port: await freePort(), adds: 0 };
   const replyTo = (name: string) => {
     if (name === 'cluster') return `*1\r\n*3\r\n:0\r\n:16383\r\n*2\r\n$9\r\n127.0.0.1\r\n:${node.port}\r\n`;
     if (name !== 'win.add') return '+OK\r\n';
@@ -25,10 +26,9 @@ async function redirectingNode() {
       for (const [, name] of String(chunk).matchAll(/\*\d+\r\n\$\d+\r\n(\S+)/g))
         socket.write(replyTo(name.toLowerCase()));
     });
-  }).listen(0, '127.0.0.1');
+  }).listen(node.port, '127.0.0.1');
   onTestFinished(() => void server.close());
   await once(server, 'listening');
-  node.port = (server.address() as { port: number }).port;
   return node;
 }
 

@@ -8,6 +8,7 @@ import { farewell } from '../../protocol/farewell.js';
 import { failure, open, own, VERSIONS } from '../client/support.js';
 import { makeCertificates } from '../support/certificates.js';
 import { startNats } from '../support/nats.js';
+import { freePort } from '../support/ports.js';
 import { until } from '../support/processes.js';
 import { launchRaw, RawClient, refusal } from '../support/raw-client.js';
 import { connect, launchServer, spawnServer } from '../support/servers.js';
@@ -156,7 +157,7 @@ describe('a stopping server', () => {
 
 it('does not take a cut reply that quotes the farewell for a clean stop', async () => {
   const mock = createServer((socket) => socket.once('data', () => socket.end(`$900\r\n${farewell(0)}`)));
-  await once(mock.listen(0, '127.0.0.1'), 'listening');
+  await once(mock.listen(await freePort(), '127.0.0.1'), 'listening');
   onTestFinished(() => void mock.close());
   const options = { protocol: 2, enableReadyCheck: false, disableClientInfo: true } as const;
   const redis = addCommands(connect(mock.address().port, options));

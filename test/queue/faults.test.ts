@@ -68,8 +68,6 @@ async function serverFaults(scene: Scene): Promise<Faults> {
     await scene.longWork();
     await scene.during({ name, keys: ['orders'] }, async () => {
       await server.child.stop('SIGKILL');
-      // Nothing listens on port 0, whereas the old port may go to another test's server.
-      tap.target = 0;
       await sleep(downMs);
       server = await spawnServer([], { cwd: server.cwd });
       tap.target = server.port;

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { connect, createServer, type Socket } from 'node:net';
 import { onTestFinished } from 'vitest';
+import { freePort } from '../support/ports.js';
 import { frame, RawClient } from '../support/raw-client.js';
 import { now } from './clock.mjs';
 import type { Exchange } from './history.js';
@@ -30,10 +31,10 @@ export class Tap {
   constructor(private readonly traffic: Exchange[]) {}
 
   async start() {
-    const server = createServer({ noDelay: true }, (near) => this.join(near)).listen(0, '127.0.0.1');
+    this.port = await freePort();
+    const server = createServer({ noDelay: true }, (near) => this.join(near)).listen(this.port, '127.0.0.1');
     onTestFinished(() => void server.close());
     await once(server, 'listening');
-    this.port = (server.address() as { port: number }).port;
     return this;
   }
 

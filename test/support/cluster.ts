@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import * as slots from '../../protocol/slots.js';
 import { startNats } from './nats.js';
+import { freePort } from './ports.js';
 import { Child, EBBD, tempDir, until } from './processes.js';
 import { connect } from './servers.js';
 
@@ -9,7 +10,8 @@ export type TestNode = Awaited<ReturnType<typeof spawnNode>>;
 /** A real node of the cluster, with a plain connection to it. */
 export async function spawnNode(natsUrl: string, args: string[] = [], env: Record<string, string> = {}) {
   const cwd = tempDir();
-  const child = new Child(process.execPath, [EBBD, 'serve', '--port', '0', '--nats', natsUrl, ...args], { cwd, env });
+  const words = [EBBD, 'serve', '--port', String(await freePort()), '--nats', natsUrl, ...args];
+  const child = new Child(process.execPath, words, { cwd, env });
   const listening = await child.waitFor(/listening on \S+:(\d+)/).catch((error) => {
     // A node waits for NATS for as long as it takes, and only its log says for what.
     throw child.running ? new Error(`a node did not start in time:\n${child.stdout}${child.stderr}`) : error;

@@ -6,6 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { jetstream, jetstreamManager } from '@nats-io/jetstream';
 import { connect as connectToNats } from '@nats-io/transport-node';
 import { onTestFinished } from 'vitest';
+import { freePort } from './ports.js';
 import { Child, tempDir, until } from './processes.js';
 
 /** Debian installs nats-server outside a user's path. */
@@ -13,16 +14,6 @@ export const NATS_PATH = `${process.env.PATH}:/usr/sbin:/sbin`;
 
 /** EBBD_TEST_NATS gives the path of another release to test against. */
 export const NATS_SERVER = process.env.EBBD_TEST_NATS ?? 'nats-server';
-
-/** From below the range that the kernel hands out, so that it stays free while its server is down. */
-export async function freePort() {
-  for (;;) {
-    const port = 10_000 + Math.floor(Math.random() * 22_000);
-    const server = createServer().listen(port, '127.0.0.1');
-    const bound = await once(server, 'listening').catch(() => null);
-    if (bound) return once(server.close(), 'close').then(() => port);
-  }
-}
 
 /** A real nats-server with JetStream. It can be killed and started again on the same port and data. */
 export class NatsServer {
@@ -147,9 +138,10 @@ export class Link {
 
   static async to({ port }: NatsServer) {
     const link = new Link();
-    const server = createServer({ noDelay: true }, (near) => link.join(near, port)).listen(0, '127.0.0.1');
+    const own = await freePort();
+    const server = createServer({ noDelay: true }, (near) => link.join(near, port)).listen(own, '127.0.0.1');
     await once(server, 'listening');
-    link.url = `nats://127.0.0.1:${(server.address() as { port: number }).port}`;
+    link.url = `nats://127.0.0.1:${own}`;
     onTestFinished(() => {
       server.close();
       link.mend();

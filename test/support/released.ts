@@ -12,6 +12,7 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { join } from 'node:path';
+import { freePort } from './ports.js';
 import { Child, ROOT, run, tempDir } from './processes.js';
 import { connect } from './servers.js';
 
@@ -31,7 +32,8 @@ export function releasedRoot() {
 
 /** The released `ebbd serve`, with a plain connection to it. Give it `--nats` for a node of a cluster. */
 export async function spawnReleased(args: string[] = [], cwd = tempDir()) {
-  const child = new Child(process.execPath, [join(releasedRoot(), MAIN), 'serve', '--port', '0', ...args], { cwd });
+  const words = [join(releasedRoot(), MAIN), 'serve', '--port', String(await freePort()), ...args];
+  const child = new Child(process.execPath, words, { cwd });
   const port = Number((await child.waitFor(/listening on \S+:(\d+)/))[1]);
   return { child, port, cwd, redis: connect(port) };
 }

@@ -3,6 +3,7 @@ import { onTestFinished } from 'vitest';
 import { launch } from '../../server/launch.js';
 import { defaultSettings, type Settings } from '../../server/settings.js';
 import { FakeClock } from './fake-clock.js';
+import { freePort } from './ports.js';
 import { Child, EBBD, tempDir } from './processes.js';
 
 /** An ioredis connection that does not reconnect, closed when the test ends. */
@@ -15,7 +16,7 @@ export function connect(port: number, options: RedisOptions = {}) {
 
 /** `ebbd serve` as a real process, on a free port. Its data goes under `cwd`; pass that again to restart it. */
 export async function spawnServer(args: string[] = [], { cwd = tempDir(), env = {} } = {}) {
-  const child = new Child(process.execPath, [EBBD, 'serve', '--port', '0', ...args], { cwd, env });
+  const child = new Child(process.execPath, [EBBD, 'serve', '--port', String(await freePort()), ...args], { cwd, env });
   const port = Number((await child.waitFor(/listening on \S+:(\d+)/))[1]);
   return { child, port, cwd };
 }
@@ -23,7 +24,7 @@ export async function spawnServer(args: string[] = [], { cwd = tempDir(), env = 
 /** A server in this process, in memory and on a fake clock, with one connection to it. */
 export async function launchServer(settings: Partial<Settings> = {}, clock = new FakeClock()) {
   const server = await launch(
-    { ...defaultSettings(), port: 0, persist: false, logLevel: 'silent', ...settings },
+    { ...defaultSettings(), port: await freePort(), persist: false, logLevel: 'silent', ...settings },
     clock,
   );
   onTestFinished(() => server.stop(false));

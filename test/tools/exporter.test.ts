@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { freePort } from '../support/nats.js';
+import { freePort } from '../support/ports.js';
 import { Child, until } from '../support/processes.js';
 import { launchRaw } from '../support/raw-client.js';
 
