@@ -7,8 +7,11 @@ const CLOSE_BRACE = 125;
 /** This is above every checksum, and is a multiple of SLOT_COUNT. */
 const HAS_BRACE = 0x10000;
 
-/** CRC-16/XMODEM. At `256 * n + byte` is the checksum of that byte followed by n zeros, so a step can take four bytes. */
-const CRC_TABLES = Uint16Array.from({ length: 4 * 256 }, (_entry, index) => {
+/**
+ * CRC-16/XMODEM. At `256 * n + byte` is the checksum of that byte followed by n zeros, so a step can take several bytes. It
+ * takes four here, and eight in the server's kernel.
+ */
+export const CRC_TABLES = Uint16Array.from({ length: 8 * 256 }, (_entry, index) => {
   let crc = (index & 255) << 8;
   for (let bit = 0; bit < 8 * (1 + (index >> 8)); bit++) crc = ((crc << 1) ^ (crc & 0x8000 ? 0x1021 : 0)) & 0xffff;
   return crc;

@@ -9,7 +9,7 @@ import { bytesIn, viewOfKey } from '../filters/core/siphash.js';
 import type { Store } from '../keyspace/backend.js';
 import type { Entry } from '../keyspace/entry.js';
 import { MISSING } from '../keyspace/markers/entries.js';
-import { MarkerName } from '../keyspace/markers/markers.js';
+import { MarkerName } from '../keyspace/markers/names.js';
 import { planFilter } from '../plans.js';
 import { TimeSlice } from '../time-slice.js';
 import type { ItemCall, Services } from './context.js';

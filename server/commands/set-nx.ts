@@ -4,10 +4,10 @@ import { CommandError } from '../../protocol/errors.js';
 import type { ReplyWriter } from '../../protocol/reply-writer.js';
 import type { Request } from '../../protocol/request.js';
 import { NEW, OUT_OF_MEMORY } from '../filters/core/filter.js';
-import { PREFETCH_BATCH } from '../filters/core/prefetch.js';
 import type { Keyspace } from '../keyspace/keyspace.js';
 import { MISSING, NEVER } from '../keyspace/markers/entries.js';
-import { MarkerName, NO_ROOM_FOR_MARKER } from '../keyspace/markers/markers.js';
+import { NO_ROOM_FOR_MARKER } from '../keyspace/markers/markers.js';
+import { type MarkerName, NameBatch } from '../keyspace/markers/names.js';
 import { parseInteger, syntaxError } from './arguments.js';
 import type { ItemCall, ItemHandler } from './context.js';
 import {
@@ -30,7 +30,8 @@ const TIME_OPTIONS = Object.entries({ ex: SECONDS, px: MILLISECONDS, exat: UNIX_
   ([word, form]) => ({ word: Buffer.from(word), form }),
 );
 
-const names = Array.from({ length: PREFETCH_BATCH }, () => new MarkerName());
+const batch = new NameBatch();
+const { names } = batch;
 
 function timeFormAt(request: Request, index: number): TimeForm | null {
   for (let option = 0; option < TIME_OPTIONS.length; option++)
@@ -46,8 +47,16 @@ function deadlineAt({ request, store, services }: ItemCall, index: number, form:
   return parseTime(text, form, 'set', store, services.clock);
 }
 
-/** Reads the options of one command of the request as Redis does, with the same errors. Gives the marker's deadline. */
-function readOptions(call: ItemCall, command: number): number {
+interface Options {
+  deadline: number;
+  /** The form of the last argument, if that is the time. A repeat then differs in nothing else. */
+  lastForm: TimeForm | null;
+}
+
+const options: Options = { deadline: NEVER, lastForm: null };
+
+/** Reads the options of one command of the request into `options`, as Redis does and with the same errors. */
+function readOptions(call: ItemCall, command: number): void {
   const { request } = call;
   // A repeat has the options of the first command, but for the last.
   const last = request.count - request.repeats - 1;
@@ -70,14 +79,22 @@ function readOptions(call: ItemCall, command: number): number {
     else if (form === null && isWordAt(request, index, KEEPTTL)) keepsTtl = true;
     else throw syntaxError();
   }
-  const deadline = form === null ? NEVER : deadlineAt(call, timeIndex, form);
+  options.deadline = form === null ? NEVER : deadlineAt(call, timeIndex, form);
+  options.lastForm = timeIndex === last + command ? form : null;
   if (hasGet || !hasNx) throw noValuesError(hasGet ? 'SET with GET' : 'SET without NX');
-  return deadline;
 }
 
-function hasSameLastArgument(request: Request, command: number): boolean {
-  const { bytes } = request;
+/** As `readOptions`, when `options` has those of the command before. */
+function readNextOptions(call: ItemCall, command: number): void {
+  const { request } = call;
   const index = request.count - request.repeats - 1 + command;
+  if (isSameAsBefore(request, index)) return;
+  if (options.lastForm === null) readOptions(call, command);
+  else options.deadline = deadlineAt(call, index, options.lastForm);
+}
+
+function isSameAsBefore(request: Request, index: number): boolean {
+  const { bytes } = request;
   const start = request.start(index);
   const before = request.start(index - 1);
   const length = request.end(index) - start;
@@ -104,23 +121,23 @@ function setEach(call: ItemCall, hasOptions: boolean, write: (out: ReplyWriter, 
   const { now } = store.time;
   const count = request.repeats + 1;
   requireFormat2(store, 'SET NX needs');
-  for (let command = 0; command < count; command++) {
-    if (hasOtherKeys) names[command].assign(view, keys[command * 2], keys[command * 2 + 1]);
-    else names[command].assign(view, request.start(1), request.end(1));
+  if (hasOtherKeys) {
+    batch.assign(view, keys, count);
+    keyspace.markers.prefetch(batch);
+  } else {
+    for (let command = 0; command < count; command++) names[command].assign(view, request.start(1), request.end(1));
   }
-  if (count > 1) keyspace.markers.prefetch(names, count);
-  let deadline = NEVER;
-  let isDeadlineKnown = false;
+  let areOptionsRead = false;
   for (let command = 0; command < count; command++) {
     const name = names[command];
     try {
       session.user?.requireKey(bytes, name.start, name.end);
-      if (hasOptions && !(isDeadlineKnown && hasSameLastArgument(request, command)))
-        deadline = readOptions(call, command);
-      isDeadlineKnown = true;
-      write(call.out, setIfMissing(keyspace, name, deadline, now));
+      if (areOptionsRead) readNextOptions(call, command);
+      else if (hasOptions) readOptions(call, command);
+      areOptionsRead = hasOptions;
+      write(call.out, setIfMissing(keyspace, name, hasOptions ? options.deadline : NEVER, now));
     } catch (error) {
-      isDeadlineKnown = false;
+      areOptionsRead = false;
       call.writeFailure(error);
     }
     name.release();

@@ -1,8 +1,9 @@
 import { expect, it } from 'vitest';
 import { NEW, SEEN } from '../../server/filters/core/filter.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
+import { viewOfKey } from '../../server/filters/core/siphash.js';
 import { LAST_DEADLINE, MISSING, NEVER } from '../../server/keyspace/markers/entries.js';
-import { MarkerName } from '../../server/keyspace/markers/markers.js';
+import { MarkerName, NameBatch } from '../../server/keyspace/markers/names.js';
 import { Live } from '../storage/live.js';
 import { Random } from '../support/random.js';
 
@@ -66,17 +67,20 @@ it.each([1, 2])('answers prefetched batches as a Map does, with repeats inside t
   const random = new Random(seed);
   const live = new Live(random);
   const { markers } = live.keyspace;
-  const model = new Map();
+  const [model, batch] = [new Map(), new NameBatch()];
   for (let round = 0; round < 1500; round++) {
     const few = Array.from({ length: 48 }, () => `name-${random.below(names.length)}`);
     const keys = Array.from({ length: 64 }, () => random.pick(few));
-    const batch = keys.map((key) => MarkerName.of(key));
-    markers.prefetch(batch, batch.length);
+    const text = keys.join(' ');
+    const bounds = [...text.matchAll(/\S+/g)].flatMap(({ 0: key, index }) => [index, index + key.length]);
+    batch.assign(viewOfKey(text), Int32Array.from(bounds), keys.length);
+    markers.prefetch(batch);
     for (const [index, key] of keys.entries()) {
       // Nothing expires at first, so that segments split both with and without expired markers.
       const deadline = live.time + (round < 300 ? 300 : 1) + random.below(1200);
       const expected = model.get(key) > live.time ? SEEN : NEW;
-      if (markers.add(batch[index], deadline, live.time) !== expected) expect.fail(`${key} is wrong in round ${round}`);
+      if (markers.add(batch.names[index], deadline, live.time) !== expected)
+        expect.fail(`${key} is wrong in round ${round}`);
       if (expected === NEW) model.set(key, deadline);
     }
     live.time++;

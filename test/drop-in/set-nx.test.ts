@@ -72,6 +72,31 @@ it.each([
   expect(await client.pipeline(line, line, 'EXISTS id')).toEqual([refusal(error), refusal(error), 0]);
 });
 
+it('gives each command of a batch its own lifetime, or its own error', async () => {
+  const { client } = await launchRaw();
+  const [notPositive, notInteger] = [refusal(/invalid expire time/), refusal(/not an integer/)];
+  const cases = [
+    ...[5, 5, 70, 7].map((seconds) => [`NX EX ${seconds}`, 'OK', seconds * 1000]),
+    ['NX EX 0', notPositive, -2],
+    ['NX EX 0', notPositive, -2],
+    ['NX EX 8', 'OK', 8000],
+    ['NX EX NX', notInteger, -2],
+    ['NX EX 9', 'OK', 9000],
+    ...[3, 4].map((ms) => [`NX PX ${ms}`, 'OK', ms]),
+    ...[6, 2].map((ms) => [`NX PXAT ${Date.UTC(2030, 0, 1) + ms}`, 'OK', ms]),
+    // The last argument is not the time in these.
+    ['EX 6 NX', 'OK', 6000],
+    ['EX 6 nx', 'OK', 6000],
+    ['EX 6 10', refusal(/syntax error/), -2],
+    ['NX', 'OK', -1],
+    ['11', refusal(/syntax error/), -2],
+  ];
+  const names = cases.map((_case, n) => (n % 2 === 0 ? `id:${n}` : `{tenant}:${n}`));
+  const replies = await client.pipeline(...cases.map(([options], n) => `SET ${names[n]} v ${options}`));
+  const lifetimes = await client.pipeline(...names.map((name) => `PTTL ${name}`));
+  expect(cases.map(([options], n) => [options, replies[n], lifetimes[n]])).toEqual(cases);
+});
+
 it('gives a name to a filter or to a SET NX key, and never to both', async () => {
   const { client, clock } = await launchRaw();
   await client.pipeline('SET key 1 NX PX 10', 'WIN.ADD filter x', 'WIN.ADD other x');

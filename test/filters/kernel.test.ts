@@ -1,4 +1,5 @@
 import { expect, it } from 'vitest';
+import { slotOf } from '../../protocol/slots.js';
 import { boundsInPlace, hashBatch, hashUnderSecrets, setSecret } from '../../server/filters/core/batch-hashing.js';
 import { SipHash, viewOf } from '../../server/filters/core/siphash.js';
 import { bytesOf, Slabs } from '../../server/filters/core/slabs.js';
@@ -7,6 +8,7 @@ import { extract, insertAll, kernelKeys, kernelStamps } from '../../server/filte
 import { resized } from '../../server/filters/win/rebuild.js';
 import * as spots from '../../server/filters/win/spots.js';
 import { Table } from '../../server/filters/win/table.js';
+import { NameBatch } from '../../server/keyspace/markers/names.js';
 import { Random } from '../support/random.js';
 
 const digests = reserveWords(256);
@@ -14,6 +16,22 @@ const slabs = new Slabs();
 
 it('is in use, so that these tests compare two things', () => {
   expect(kernel).not.toBeNull();
+});
+
+it('gives each name of a batch the hash slot that it has alone, with or without a tag', () => {
+  const [random, batch] = [new Random(5), new NameBatch()];
+  for (let round = 0; round < 300; round++) {
+    const area = random.bytes(2000);
+    for (let braces = random.pick([0, 50, 600]); braces > 0; braces--)
+      area[random.below(2000)] = random.pick([123, 125]);
+    bytesOf(KERNEL_VIEW).set(area);
+    const starts = Array.from({ length: 1 + random.below(64) }, () => random.below(1900));
+    const pairs = starts.map((start) => [start, start + random.below(random.pick([9, 100]))]);
+    batch.assign(KERNEL_VIEW, Int32Array.from(pairs.flat()), pairs.length);
+    expect(batch.names.slice(0, pairs.length).map(({ slot }) => slot)).toEqual(
+      pairs.map(([start, end]) => slotOf(KERNEL_VIEW, start, end)),
+    );
+  }
 });
 
 it.each(['the kernel', 'elsewhere'])('hashes a batch that lies in %s as it would each item alone', (place) => {

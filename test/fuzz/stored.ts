@@ -5,7 +5,7 @@ import { OUT_OF_MEMORY } from '../../server/filters/core/filter.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
 import { MISSING, NEVER } from '../../server/keyspace/markers/entries.js';
-import { MarkerName } from '../../server/keyspace/markers/markers.js';
+import { MarkerName } from '../../server/keyspace/markers/names.js';
 import { alteredPlan } from '../../server/plans.js';
 import { deliver } from '../../server/storage/backup/arrivals.js';
 import { Dump } from '../../server/storage/backup/dump.js';

@@ -6,7 +6,7 @@ import { groupOfSlot } from '../../../protocol/slots.js';
 import type { Store } from '../../keyspace/backend.js';
 import type { Entry } from '../../keyspace/entry.js';
 import { forEachEntry, MISSING } from '../../keyspace/markers/entries.js';
-import { MarkerName } from '../../keyspace/markers/markers.js';
+import { MarkerName } from '../../keyspace/markers/names.js';
 import { deliver } from '../../storage/backup/arrivals.js';
 import { Dump } from '../../storage/backup/dump.js';
 import { readMarkerPart } from '../../storage/backup/markers.js';

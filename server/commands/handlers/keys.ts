@@ -6,7 +6,8 @@ import { OUT_OF_MEMORY } from '../../filters/core/filter.js';
 import { bytesIn, viewOfKey } from '../../filters/core/siphash.js';
 import type { Store } from '../../keyspace/backend.js';
 import { ENTRY_BYTES, MISSING, NEVER } from '../../keyspace/markers/entries.js';
-import { MarkerName, NO_ROOM_FOR_MARKER } from '../../keyspace/markers/markers.js';
+import { NO_ROOM_FOR_MARKER } from '../../keyspace/markers/markers.js';
+import { MarkerName } from '../../keyspace/markers/names.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
 import type { Handler, Handlers, KeyHandler } from '../context.js';
 import {

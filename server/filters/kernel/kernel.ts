@@ -34,6 +34,7 @@ interface Kernel {
   locateSpots(columns: number, columnBytes: number, count: number): void;
   extractEntries(...args: [...TableCopy, count: number, keyRange: number, middle: number]): number;
   appendEntries(...args: [...TableCopy, start: number, end: number]): number;
+  slotsOfNames(bounds: number, count: number, tables: number, slots: number): void;
   nameCacheBytes(): number;
   findNames(...args: [...NameBatch, count: number]): number;
   keepName(...args: [...NameBatch, item: number]): void;

@@ -1,13 +1,10 @@
 import { CommandError } from '../../../protocol/errors.js';
-import { slotOf } from '../../../protocol/slots.js';
 import { NEW, OUT_OF_MEMORY, SEEN } from '../../filters/core/filter.js';
 import { SECRET_BYTES } from '../../filters/core/hasher.js';
 import type { MemoryBudget } from '../../filters/core/memory.js';
-import { viewOfKey } from '../../filters/core/siphash.js';
-import { NO_VIEW } from '../../filters/core/slabs.js';
 import { forEachEntry, MISSING } from './entries.js';
-import { type MarkerSegment, NO_CELL } from './segment.js';
-import { type Digest, MarkerTable } from './table.js';
+import type { MarkerName, NameBatch } from './names.js';
+import { MarkerTable } from './table.js';
 
 /** A restore adds a table for each secret key in the backup, and a search may have to look in every one. */
 export const MAX_MARKER_TABLES = 1024;
@@ -17,51 +14,6 @@ export const NO_ROOM_FOR_MARKER = 'the key does not fit within maxmemory';
 /** Hears of every change to the markers, in order. */
 export interface MarkerLog {
   marked(table: MarkerTable, lo: number, hi: number, slot: number, deadline: number, now: number): void;
-}
-
-/** A name where it lies in a request, with its hash slot and its digest under the secret key that was last asked for. */
-export class MarkerName implements Digest {
-  slot = 0;
-  lo = 0;
-  hi = 0;
-  position = 0;
-  segment: MarkerSegment | null = null;
-  cell = NO_CELL;
-  view: DataView = NO_VIEW;
-  start = 0;
-  end = 0;
-  private hashedFor: MarkerTable | null = null;
-
-  /** `key` has one character for each byte. */
-  static of(key: string): MarkerName {
-    return new MarkerName().assign(viewOfKey(key), 0, key.length);
-  }
-
-  assign(view: DataView, start: number, end: number): this {
-    this.view = view;
-    this.start = start;
-    this.end = end;
-    this.slot = slotOf(view, start, end);
-    this.hashedFor = null;
-    return this;
-  }
-
-  hashFor(table: MarkerTable): void {
-    if (this.hashedFor === table) return;
-    const { hasher } = table;
-    hasher.hash(this.view, this.start, this.end);
-    this.lo = hasher.lo;
-    this.hi = hasher.hi;
-    this.hashedFor = table;
-    this.segment = null;
-  }
-
-  /** Lets go of the request's bytes, which may be large, and of what a prefetch found, which later commands may outdate. */
-  release(): void {
-    this.view = NO_VIEW;
-    this.segment = null;
-    this.hashedFor = null;
-  }
 }
 
 /**
@@ -102,11 +54,11 @@ export class Markers {
   }
 
   /** Hashes the names and reads their cells, so that the cache misses overlap. */
-  prefetch(names: readonly MarkerName[], count: number): void {
+  prefetch(batch: NameBatch): void {
     if (this.isUnused) return;
     const table = this.tables[0];
-    for (let index = 0; index < count; index++) names[index].hashFor(table);
-    table.prefetch(names, count);
+    batch.hashFor(table);
+    table.prefetch(batch.names, batch.count);
   }
 
   /** Gives the filter time at which the marker expires, or MISSING. */

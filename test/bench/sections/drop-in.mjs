@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { MemoryBudget } from '../../../dist/server/filters/core/memory.js';
 import { Keyspace } from '../../../dist/server/keyspace/keyspace.js';
-import { MarkerName } from '../../../dist/server/keyspace/markers/markers.js';
+import { MarkerName } from '../../../dist/server/keyspace/markers/names.js';
 import { encode, send } from '../support/generator.mjs';
 import { openPeers, startedAnew } from '../support/peers.mjs';
 import { justStarted, race, warmedUp } from '../support/race.mjs';
