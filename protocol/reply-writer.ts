@@ -14,6 +14,8 @@ const MODERN_NULL = 0x0a0d5f;
 const LF = 10;
 /** Up to this many bytes, a loop is quicker than a call into the runtime. */
 const MAX_LOOPED_BYTES = 16;
+/** A long array is kept in parts of about this size, since one buffer would be copied whole each time that it grew. */
+const PART_BYTES = 32 * 1024;
 
 /** Encodes replies, in RESP2 or RESP3, into one growing buffer. */
 export class ReplyWriter {
@@ -75,6 +77,7 @@ export class ReplyWriter {
     else if (reply === null) this.raw(modern ? '_\r\n' : '$-1\r\n');
     else if (!('kind' in reply)) this.aggregate(`*${reply.length}`, reply);
     else if (reply.kind === 'bytes') this.bulk(reply.bytes);
+    else if (reply.kind === 'encoded array') this.encodedArray(reply.count, reply.parts);
     else if (reply.kind === 'set') this.aggregate(`${modern ? '~' : '*'}${reply.members.length}`, reply.members);
     else if (reply.kind === 'map')
       this.aggregate(modern ? `%${reply.entries.length}` : `*${reply.entries.length * 2}`, reply.entries.flat());
@@ -100,6 +103,16 @@ export class ReplyWriter {
     this.bytes.set(bytes, this.length);
     this.length += bytes.length;
     this.raw('\r\n');
+  }
+
+  private encodedArray(count: number, parts: readonly Uint8Array[]): void {
+    this.array(count);
+    const bytes = parts.reduce((total, part) => total + part.length, 0);
+    if (this.length + bytes > this.bytes.length) this.grow(bytes);
+    for (const part of parts) {
+      this.bytes.set(part, this.length);
+      this.length += part.length;
+    }
   }
 
   private digitLine(zero: number, digit: number): void {
@@ -130,6 +143,26 @@ export class ReplyWriter {
 
   private grow(needed: number): void {
     this.restartFrom(0, this.length * 2 + needed);
+  }
+}
+
+/** An array of bulk strings that are encoded as they come, so that to write a long one at the end takes only a copy. */
+export class StringArray {
+  private count = 0;
+  private readonly parts: Uint8Array[] = [];
+  private last = new ReplyWriter();
+
+  get reply(): Reply {
+    const { count, parts, last } = this;
+    return { kind: 'encoded array', count, parts: [...parts, last.bytes.subarray(0, last.length)] };
+  }
+
+  push(text: string): void {
+    this.last.write(text);
+    this.count++;
+    if (this.last.length < PART_BYTES) return;
+    this.parts.push(this.last.bytes.subarray(0, this.last.length));
+    this.last = new ReplyWriter();
   }
 }
 

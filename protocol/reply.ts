@@ -6,6 +6,7 @@ export type Reply =
   | readonly Reply[]
   | { readonly kind: 'status' | 'verbatim'; readonly text: string }
   | { readonly kind: 'bytes'; readonly bytes: Uint8Array }
+  | { readonly kind: 'encoded array'; readonly count: number; readonly parts: readonly Uint8Array[] }
   | { readonly kind: 'double'; readonly value: number }
   | { readonly kind: 'set'; readonly members: readonly Reply[] }
   | { readonly kind: 'map'; readonly entries: readonly (readonly [Reply, Reply])[] };

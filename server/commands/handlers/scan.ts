@@ -1,5 +1,6 @@
 import { CommandError } from '../../../protocol/errors.js';
 import { compileGlob } from '../../../protocol/glob.js';
+import { StringArray } from '../../../protocol/reply-writer.js';
 import type { Store } from '../../keyspace/backend.js';
 import type { Entry } from '../../keyspace/entry.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
@@ -14,7 +15,7 @@ const WORK_PER_KEY = 64;
 export const MAX_LISTED_BYTES = 64 * 1024 * 1024;
 
 interface Listing {
-  readonly keys: string[];
+  readonly keys: StringArray;
   readonly cursor: number;
 }
 
@@ -24,7 +25,7 @@ function* list(
   count: number,
   accepts: (key: string, entry: Entry) => boolean,
 ): Generator<void, Listing> {
-  const keys: string[] = [];
+  const keys = new StringArray();
   let visited = 0;
   let listedBytes = 0;
   let work = 0;
@@ -58,7 +59,7 @@ export const SCAN_HANDLERS: Handlers = {
     const matches = visibleTo(session, args[0]);
     const { keys, cursor } = yield* list(stores, 0, Number.POSITIVE_INFINITY, matches);
     if (cursor !== 0) throw new CommandError(`the keys come to more than ${MAX_LISTED_BYTES} bytes; use SCAN`);
-    return keys;
+    return keys.reply;
   },
 
   *scan({ stores, args, session }) {
@@ -78,6 +79,6 @@ export const SCAN_HANDLERS: Handlers = {
     const accepts = (key: string, entry: Entry): boolean =>
       (type === null || type === entry.plan.family) && matches(key);
     const { keys, cursor } = yield* list(stores, Number(args[0]), count, accepts);
-    return [String(cursor), keys];
+    return [String(cursor), keys.reply];
   },
 };

@@ -71,6 +71,15 @@ async function smallFilters(sized) {
   ];
 }
 
+async function listing(sized) {
+  const [server, filters] = [await startMetered(), sized(1_000_000)];
+  await fillSmallFilters(server, filters);
+  await untilSaved(server);
+  const stalls = await stallsDuring(server, () => server.redis.keys('*'));
+  if (stalls.result.length !== filters) throw new Error('KEYS left out a filter');
+  return [stallRow(`KEYS lists ${count(filters)} filters`, stalls)];
+}
+
 async function largeDelete(sized) {
   const server = await startMetered();
   const idle = residentBytes(server);
@@ -103,6 +112,7 @@ export async function measure({ sized, runCase }) {
     'steps-capacity-3e8': () => firstBatches(sized, 3e8, 100_000),
     'steps-downtime': () => afterDowntime(sized),
     'steps-flushall': () => smallFilters(sized),
+    'steps-keys': () => listing(sized),
     'steps-del': () => largeDelete(sized),
   };
   const rows = [];
