@@ -1,4 +1,4 @@
-import type { Reply } from './reply.js';
+import { OK, type Reply } from './reply.js';
 import { takeSpare } from './spare-buffer.js';
 
 const INITIAL_BYTES = 512;
@@ -46,8 +46,9 @@ export class ReplyWriter {
   /** Writes a reply that is already encoded. For a few bytes, a loop is quicker than a call into the runtime. */
   encoded(reply: Uint8Array): void {
     if (this.length + reply.length > this.bytes.length) this.grow(reply.length);
-    for (let at = 0; at < reply.length; at++) this.bytes[this.length + at] = reply[at];
-    this.length += reply.length;
+    const { bytes, length } = this;
+    for (let at = 0; at < reply.length; at++) bytes[length + at] = reply[at];
+    this.length = length + reply.length;
   }
 
   /** Writes the status OK, or a null. */
@@ -75,6 +76,7 @@ export class ReplyWriter {
     if (typeof reply === 'number') this.integer(reply);
     else if (typeof reply === 'string') this.raw(`$${reply.length}\r\n${reply}\r\n`);
     else if (reply === null) this.raw(modern ? '_\r\n' : '$-1\r\n');
+    else if (reply === OK) this.okOrNull(true);
     else if (!('kind' in reply)) this.aggregate(`*${reply.length}`, reply);
     else if (reply.kind === 'bytes') this.bulk(reply.bytes);
     else if (reply.kind === 'encoded array') this.encodedArray(reply.count, reply.parts);

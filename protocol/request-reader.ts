@@ -32,7 +32,8 @@ function viewOf(bytes: Buffer): DataView {
 /** Turns one connection's bytes into requests. A chunk is read where it lies; only what is left over is copied. */
 export class RequestReader {
   private bytes: Buffer = NO_BYTES;
-  private view: DataView = NO_VIEW;
+  /** It is replaced when the bytes move. */
+  view: DataView = NO_VIEW;
   private owned = false;
   /** Whether its buffer is a small spare one, which may be up to twice as large as was needed. */
   private isRoomy = false;
@@ -61,9 +62,13 @@ export class RequestReader {
     this.end += chunk.copy(this.bytes, this.end, 0, length);
   }
 
-  /** Copies in the frame of a request that another reader has read, after whatever is unread here. */
+  /**
+   * Copies in the frame of a request that another reader has read, after whatever is unread here. Until one is read,
+   * the frames lie from the start of `view`.
+   */
   append({ bytes, view, frameStart, frameEnd }: Request): void {
     const length = frameEnd - frameStart;
+    if (this.start === this.end) this.start = this.end = 0;
     if (!this.owned || this.end + length > this.bytes.length)
       this.moveTo(this.roomToGrow() + Math.max(length, SHORT_FRAME_BYTES), false);
     const shift = this.end - frameStart;

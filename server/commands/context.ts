@@ -99,6 +99,8 @@ export interface Command {
   readonly allocates: boolean;
   /** True of a write that does not delete. */
   readonly grows: boolean;
+  /** True of a command that does no more work than one add, if its request is short. */
+  readonly quick: boolean;
   readonly itemHandler: ItemHandler | null;
   /** Whether the requests that follow one may join it as repeats. With 'after options', one item must follow its options. */
   readonly repeats: 'always' | 'with any value' | 'after options' | 'never';

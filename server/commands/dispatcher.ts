@@ -2,11 +2,11 @@ import { isWord } from '../../protocol/commands.js';
 import { CommandError } from '../../protocol/errors.js';
 import type { Request } from '../../protocol/request.js';
 import type { RequestReader } from '../../protocol/request-reader.js';
-import { slotOf, slotOfKey } from '../../protocol/slots.js';
+import { slotOf } from '../../protocol/slots.js';
 import { type Refusal, type Store, WAIT } from '../keyspace/backend.js';
 import type { Command, Services } from './context.js';
 import { resolve, variationOf } from './registry.js';
-import { Runner } from './runner.js';
+import { isQuick, Runner } from './runner.js';
 import type { Session } from './session.js';
 import { enqueue, exec, isQueued } from './transactions.js';
 
@@ -21,8 +21,9 @@ export const UNFINISHED = -2;
  */
 export type Outcome = number | Promise<void>;
 
-/** A connection checks its deadline after this much work. A command with no items counts as all of it. */
+/** A connection checks its deadline after this much work. A command with no items counts as all of it, unless it is quick. */
 export const WORK_BETWEEN_CLOCK_CHECKS = 192;
+const QUICK_WORK = 8;
 
 /** Batch at most 64 pipelined commands between deadline checks. */
 const MAX_REPEATS = WORK_BETWEEN_CLOCK_CHECKS / 3 - 1;
@@ -86,25 +87,24 @@ export class Dispatcher {
       );
       return refusal === null ? WORK_BETWEEN_CLOCK_CHECKS : this.refuse(session, refusal);
     }
-    const stores = this.route(command, request, transaction?.key ?? null);
+    const stores = this.route(command, request, transaction?.slot ?? null);
     if (typeof stores === 'string') return this.refuse(session, stores);
     if (transaction && isQueued(spec)) {
-      enqueue(transaction, spec, request, replies);
-      transaction.grows ||= command.grows;
+      enqueue(transaction, command, request, replies);
       return request.count;
     }
     const start = replies.length;
     const pending = this.runner.run(command, session, request, stores, true);
     if (pending) return pending;
     this.runner.holdFor(stores, session, start);
-    return WORK_BETWEEN_CLOCK_CHECKS;
+    return isQuick(command, request) ? QUICK_WORK : WORK_BETWEEN_CLOCK_CHECKS;
   }
 
-  /** In a cluster, every key must share a slot with the first, and with `earlierKey`. */
+  /** In a cluster, every key must share a slot with the first, and be in `earlierSlot`. */
   private route(
     { spec, write, grows }: Command,
     request: Request,
-    earlierKey: Buffer | null,
+    earlierSlot: number | null,
   ): readonly Store[] | Refusal {
     const { backend } = this.services;
     if (grows && backend.growthRefusal) return backend.growthRefusal;
@@ -112,7 +112,7 @@ export class Dispatcher {
     if (spec.firstKey === 0) return [];
     if (backend.clustered) {
       const slotAt = (index: number): number => slotOf(request.view, request.start(index), request.end(index));
-      const slot = earlierKey ? slotOfKey(earlierKey) : slotAt(spec.firstKey);
+      const slot = earlierSlot ?? slotAt(spec.firstKey);
       const last = spec.lastKey < 0 ? request.count - 1 : spec.lastKey;
       for (let index = spec.firstKey; index <= last; index++) if (slotAt(index) !== slot) return CROSS_SLOT;
     }

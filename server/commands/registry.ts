@@ -48,6 +48,8 @@ const DROP_IN_HANDLERS: Partial<Record<string, ItemHandler>> = { ...SET_NX_HANDL
 /** The writes that can lead to free storage. */
 const DELETES = /^(del|unlink|flush(db|all)|p?expire(at)?|\w+\.clear)$/;
 
+const QUICK = /^(ping|multi|exists|type|p?ttl|p?expire(at|time)?|persist)$/;
+
 const REPEATING = new Set(['setnx', 'bf.add', 'bf.exists']);
 
 function repeatsOf({ name, operation }: CommandSpec): Command['repeats'] {
@@ -65,6 +67,7 @@ const BY_NAME = new Map<string, Command>(
       write: spec.flags.includes('write'),
       allocates: spec.flags.includes('denyoom'),
       grows: spec.flags.includes('write') && !DELETES.test(spec.name),
+      quick: QUICK.test(spec.name),
       itemHandler: (spec.operation ? BY_OPERATION[spec.operation] : DROP_IN_HANDLERS[spec.name]) ?? null,
       repeats: repeatsOf(spec),
       keyHandler: KEY_HANDLERS[spec.name] ?? null,

@@ -16,8 +16,9 @@ import type { Session } from './session.js';
 import { requireFewItems } from './work-limits.js';
 
 const PARTLY_APPLIED = 'UNKNOWN the command may have been applied to some slots and not to others';
-/** Reading the clock twice would be a large part of a one-item command, so those are timed only for a threshold this low. */
+/** Reading the clock twice would be a large part of a one-item or quick command, so those are timed only for a threshold this low. */
 const TIME_EVERYTHING_BELOW_MICROSECONDS = 1000;
+const MAX_QUICK_BYTES = 256;
 const WAIT_MS = 5;
 /** For INFO's totals, one in this many such commands is timed. A prime does not fall in step with a client's loop. */
 const SAMPLE_EVERY = 17;
@@ -39,8 +40,7 @@ export class Runner {
     const out = session.replies;
     const commands = 1 + request.repeats;
     const mayBeSlow = request.count - commands > 2 || this.timesEverything;
-    const weight =
-      mayBeSlow || commands > 1 || services.stats.calls[command.index] < SAMPLE_EVERY ? 1 : this.sampleWeight();
+    const weight = mayBeSlow || commands > 1 ? 1 : this.sampleWeight(command);
     const started = weight > 0 ? performance.now() : 0;
     const start = out.length;
     const family = command.spec.family as FamilyName;
@@ -84,10 +84,12 @@ export class Runner {
     mayPause: boolean,
   ): Promise<void> | null {
     const { services } = this;
-    const started = performance.now();
+    const mayBeSlow = !isQuick(command, request) || this.timesEverything;
+    const weight = mayBeSlow ? 1 : this.sampleWeight(command);
+    const started = weight > 0 ? performance.now() : 0;
     services.stats.calls[command.index]++;
     // The command may delete the filter, so this cannot wait until it is known to be slow.
-    const namedFilter = command.write && namesFilter(command.spec, request, stores[0]);
+    const namedFilter = mayBeSlow && command.write && namesFilter(command.spec, request, stores[0]);
     try {
       requireFewItems(request.count - 1);
       let result = command.keyHandler
@@ -104,9 +106,10 @@ export class Runner {
       this.writeError(session, this.replyFor(error));
     }
     for (const { keyspace } of stores) keyspace.shrink();
+    if (weight === 0) return null;
     const elapsed = performance.now() - started;
-    services.stats.milliseconds[command.index] += elapsed;
-    if (services.slowLog.isSlow(elapsed))
+    services.stats.milliseconds[command.index] += elapsed * weight;
+    if (mayBeSlow && services.slowLog.isSlow(elapsed))
       services.slowLog.add(
         command.spec,
         request,
@@ -152,7 +155,8 @@ export class Runner {
   }
 
   /** How many commands this one's time stands for, or 0 if it is not to be timed. */
-  private sampleWeight(): number {
+  private sampleWeight({ index }: Command): number {
+    if (this.services.stats.calls[index] < SAMPLE_EVERY) return 1;
     this.untimed = (this.untimed + 1) % SAMPLE_EVERY;
     return this.untimed === 0 ? SAMPLE_EVERY : 0;
   }
@@ -171,6 +175,11 @@ export class Runner {
       this.writeError(session, this.replyFor(error));
     }
   }
+}
+
+/** Whether the request takes so little time that to read the clock around it would be much of its cost. */
+export function isQuick({ quick }: Command, { frameStart, frameEnd }: Request): boolean {
+  return quick && frameEnd - frameStart <= MAX_QUICK_BYTES;
 }
 
 function commitOfAll(stores: readonly Store[]): Commit | null {

@@ -1,8 +1,9 @@
-import type { CommandSpec } from '../../protocol/command-spec.js';
 import { CommandError } from '../../protocol/errors.js';
 import { FRAME_LIMITS } from '../../protocol/limits.js';
 import type { Request } from '../../protocol/request.js';
 import { RequestReader } from '../../protocol/request-reader.js';
+import { slotOf } from '../../protocol/slots.js';
+import type { Command } from './context.js';
 import { ReplyQueue } from './replies.js';
 import type { User } from './users/user.js';
 
@@ -19,6 +20,10 @@ export interface Peer {
   onAuthenticationChange(): void;
 }
 
+/** To make a reader and its buffer takes as long as to run a short transaction, so one is kept for the next. */
+const spareFrames: RequestReader[] = [];
+const MAX_SPARE_BYTES = 1024;
+
 /** The commands queued by MULTI, kept as they came. Together they have the limits of one request. */
 export class Transaction {
   commands = 0;
@@ -27,12 +32,14 @@ export class Transaction {
   write = false;
   grows = false;
   wholeKeyspace = false;
-  /** The first key named, which decides where it runs. */
-  key: Buffer | null = null;
-  readonly frames = new RequestReader();
+  /** The first key named decides where it runs. This is its slot, and where it lies in the view of `frames`. */
+  slot: number | null = null;
+  keyStart = 0;
+  keyEnd = 0;
+  readonly frames = spareFrames.pop() ?? new RequestReader();
   private arguments = 0;
 
-  queue(spec: CommandSpec, request: Request): void {
+  queue({ spec, write }: Command, request: Request): void {
     if (
       this.arguments + request.count > FRAME_LIMITS.arguments ||
       this.frames.unreadBytes + request.frameEnd - request.frameStart > FRAME_LIMITS.requestBytes
@@ -42,12 +49,22 @@ export class Transaction {
       );
     }
     if (this.spoiled) return;
+    if (spec.firstKey > 0 && this.slot === null) {
+      const [start, end] = [request.start(spec.firstKey), request.end(spec.firstKey)];
+      this.slot = slotOf(request.view, start, end);
+      this.keyStart = this.frames.unreadBytes + start - request.frameStart;
+      this.keyEnd = this.keyStart + end - start;
+    }
     this.frames.append(request);
     this.commands++;
     this.arguments += request.count;
-    this.write ||= spec.flags.includes('write');
+    this.write ||= write;
     this.wholeKeyspace ||= spec.wholeKeyspace;
-    if (spec.firstKey > 0) this.key ??= Buffer.from(request.text(spec.firstKey), 'latin1');
+  }
+
+  /** Ends a transaction whose frames have all been read. */
+  finish(): void {
+    if (spareFrames.length === 0 && this.frames.heldBytes <= MAX_SPARE_BYTES) spareFrames.push(this.frames);
   }
 
   spoil(): void {

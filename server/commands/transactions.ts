@@ -6,7 +6,6 @@ import { OK } from '../../protocol/reply.js';
 import type { ReplyWriter } from '../../protocol/reply-writer.js';
 import { Request } from '../../protocol/request.js';
 import type { RequestReader } from '../../protocol/request-reader.js';
-import { viewOf } from '../filters/core/siphash.js';
 import { type Backend, type Refusal, type Store, WAIT } from '../keyspace/backend.js';
 import type { Command, Handlers } from './context.js';
 import type { Runner } from './runner.js';
@@ -38,9 +37,10 @@ export function isQueued(spec: CommandSpec): boolean {
   return !NOT_QUEUED.has(spec.name);
 }
 
-export function enqueue(transaction: Transaction, spec: CommandSpec, request: Request, out: ReplyWriter): void {
-  if (spec.flags.includes('no_multi')) throw new CommandError('Command not allowed inside a transaction');
-  transaction.queue(spec, request);
+export function enqueue(transaction: Transaction, command: Command, request: Request, out: ReplyWriter): void {
+  if (command.spec.flags.includes('no_multi')) throw new CommandError('Command not allowed inside a transaction');
+  transaction.queue(command, request);
+  transaction.grows ||= command.grows;
   out.encoded(QUEUED);
 }
 
@@ -75,6 +75,7 @@ export function exec(
     else runner.run(next, session, queued, next.spec.wholeKeyspace ? routes.all : routes.keyed, false);
   }
   queued.release();
+  transaction.finish();
   runner.holdFor(transaction.wholeKeyspace ? routes.all : routes.keyed, session, start);
   return null;
 }
@@ -96,11 +97,11 @@ function refusalFor(command: Command, { user }: Session, runner: Runner): string
 }
 
 function routeTransaction(
-  { key, write, grows, wholeKeyspace }: Transaction,
+  { frames, slot, keyStart, keyEnd, write, grows, wholeKeyspace }: Transaction,
   backend: Backend,
 ): { keyed: Store[]; all: readonly Store[] } | Refusal {
   if (grows && backend.growthRefusal) return backend.growthRefusal;
-  const store = key && backend.route(viewOf(key), 0, key.length, write);
+  const store = slot === null ? null : backend.route(frames.view, keyStart, keyEnd, write);
   if (typeof store === 'string') return store;
   const all = wholeKeyspace ? backend.routeAll(write) : [];
   return typeof all === 'string' ? all : { keyed: store ? [store] : [], all };

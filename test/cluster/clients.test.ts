@@ -4,6 +4,7 @@ import { createCluster } from 'redis';
 import { expect, onTestFinished, test } from 'vitest';
 import { keyInGroup, ownerOf, slotOfKey, startCluster } from '../support/cluster.js';
 import { run, runEbbd } from '../support/processes.js';
+import { RawClient, refusal } from '../support/raw-client.js';
 
 const KEYS = Array.from({ length: 16 }, (_key, group) => keyInGroup(group));
 
@@ -64,6 +65,16 @@ test('a node speaks the Redis Cluster protocol, and `ebbd cluster status` shows 
   expect(await Promise.all(nodes.map(({ redis }) => redis.dbsize()))).toEqual(nodes.map((n) => (n === owner ? 2 : 0)));
   expect(await owner.redis.flushall()).toBe('OK');
   expect(await owner.redis.exists('{user}a', '{user}b')).toBe(0);
+
+  // A transaction runs in the slot group of its first key, wherever that lies among its commands.
+  for (const [group, key] of KEYS.entries()) {
+    const client = await RawClient.open((await ownerOf(key, nodes)).port);
+    const [text, add] = ['x'.repeat(1 + group * 100), `WIN.ADD ${key} x`];
+    const replies = await client.pipeline('MULTI', `ECHO ${text}`, add, `ECHO ${text}`, 'EXEC', add);
+    expect(replies.slice(-2)).toEqual([[text, 1, text], 0]);
+    const crossed = await client.pipeline('MULTI', add, `WIN.ADD ${key}-other x`, 'EXEC');
+    expect(crossed.slice(-2)).toEqual([refusal('CROSSSLOT'), refusal('EXECABORT')]);
+  }
 
   expect(await other.redis.call('cluster', 'info')).toMatch(/state:ok[\s\S]*known_nodes:3\r\ncluster_size:3/);
   expect(await other.redis.info()).toContain('cluster_enabled:1');

@@ -23,6 +23,23 @@ it('lets no other client in between its commands, however long it is', async () 
   expect(await client.read()).toEqual(adds.map(() => 1));
 });
 
+it('keeps apart the commands of transactions that overlap, end early or follow one another', async () => {
+  const { client, port } = await launchRaw();
+  const clients = [client, await RawClient.open(port), await RawClient.open(port)];
+  const [random, queues] = [new Random(1), clients.map(() => null)];
+  for (let step = 0; step < 1500; step++) {
+    const n = random.below(clients.length);
+    const action = queues[n] === null ? 'MULTI' : random.pick(['ECHO', 'ECHO', 'ECHO', 'EXEC', 'EXEC', 'DISCARD']);
+    if (action === 'ECHO') {
+      queues[n].push(`${step}:`.repeat(random.pick([1, 1, 30, 300])));
+      expect(await clients[n].call('ECHO', queues[n].at(-1))).toBe('QUEUED');
+    } else {
+      expect(await clients[n].call(action)).toEqual(action === 'EXEC' ? queues[n] : 'OK');
+      queues[n] = action === 'MULTI' ? [] : null;
+    }
+  }
+});
+
 it('puts an error in the place of a command that fails, and runs the rest', async () => {
   const { client } = await launchRaw();
   await client.pipeline('MULTI', 'WIN.ADD k x', 'DBF.MADD k x', 'WIN.RESERVE j ERROR 2', 'WIN.ADD k y');
