@@ -66,10 +66,11 @@ test('a node speaks the Redis Cluster protocol, and `ebbd cluster status` shows 
   expect(await owner.redis.flushall()).toBe('OK');
   expect(await owner.redis.exists('{user}a', '{user}b')).toBe(0);
 
-  // A transaction runs in the slot group of its first key, wherever that lies among its commands.
+  // A transaction runs in the slot group of its first key, wherever that lies and whatever transaction came before.
   for (const [group, key] of KEYS.entries()) {
     const client = await RawClient.open((await ownerOf(key, nodes)).port);
     const [text, add] = ['x'.repeat(1 + group * 100), `WIN.ADD ${key} x`];
+    await client.pipeline('MULTI', 'PING', 'EXEC');
     const replies = await client.pipeline('MULTI', `ECHO ${text}`, add, `ECHO ${text}`, 'EXEC', add);
     expect(replies.slice(-2)).toEqual([[text, 1, text], 0]);
     const crossed = await client.pipeline('MULTI', add, `WIN.ADD ${key}-other x`, 'EXEC');
