@@ -1,9 +1,9 @@
+import type { CommandSpec } from '../../protocol/command-spec.js';
 import { CommandError } from '../../protocol/errors.js';
 import { FRAME_LIMITS } from '../../protocol/limits.js';
 import type { Request } from '../../protocol/request.js';
 import { RequestReader } from '../../protocol/request-reader.js';
 import { slotOf } from '../../protocol/slots.js';
-import type { Command } from './context.js';
 import { ReplyQueue } from './replies.js';
 import type { User } from './users/user.js';
 
@@ -39,7 +39,7 @@ export class Transaction {
   readonly frames = spareFrames.pop() ?? new RequestReader();
   private arguments = 0;
 
-  queue({ spec, write }: Command, request: Request): void {
+  queue(spec: CommandSpec, request: Request): void {
     if (
       this.arguments + request.count > FRAME_LIMITS.arguments ||
       this.frames.unreadBytes + request.frameEnd - request.frameStart > FRAME_LIMITS.requestBytes
@@ -58,7 +58,6 @@ export class Transaction {
     this.frames.append(request);
     this.commands++;
     this.arguments += request.count;
-    this.write ||= write;
     this.wholeKeyspace ||= spec.wholeKeyspace;
   }
 

@@ -39,7 +39,8 @@ export function isQueued(spec: CommandSpec): boolean {
 
 export function enqueue(transaction: Transaction, command: Command, request: Request, out: ReplyWriter): void {
   if (command.spec.flags.includes('no_multi')) throw new CommandError('Command not allowed inside a transaction');
-  transaction.queue(command, request);
+  transaction.queue(command.spec, request);
+  transaction.write ||= command.write;
   transaction.grows ||= command.grows;
   out.encoded(QUEUED);
 }
