@@ -11,11 +11,22 @@ const HAS_BRACE = 0x10000;
  * CRC-16/XMODEM. At `256 * n + byte` is the checksum of that byte followed by n zeros, so a step can take several bytes. It
  * takes four here, and eight in the server's kernel.
  */
-export const CRC_TABLES = Uint16Array.from({ length: 8 * 256 }, (_entry, index) => {
-  let crc = (index & 255) << 8;
-  for (let bit = 0; bit < 8 * (1 + (index >> 8)); bit++) crc = ((crc << 1) ^ (crc & 0x8000 ? 0x1021 : 0)) & 0xffff;
-  return crc;
-});
+export const CRC_TABLES = makeCrcTables();
+
+/** Each table follows from the one before by one more zero, which is far quicker at start-up than going bit by bit. */
+function makeCrcTables(): Uint16Array {
+  const tables = new Uint16Array(8 * 256);
+  for (let byte = 0; byte < 256; byte++) {
+    let crc = byte << 8;
+    for (let bit = 0; bit < 8; bit++) crc = ((crc << 1) ^ (crc & 0x8000 ? 0x1021 : 0)) & 0xffff;
+    tables[byte] = crc;
+  }
+  for (let index = 256; index < tables.length; index++) {
+    const before = tables[index - 256];
+    tables[index] = ((before << 8) & 0xffff) ^ tables[before >>> 8];
+  }
+  return tables;
+}
 
 /** If the key has something between its first `{` and the next `}`, only that counts. */
 export function slotOf(view: DataView, start: number, end: number): number {
