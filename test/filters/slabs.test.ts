@@ -56,6 +56,52 @@ it('gives zeroed, aligned blocks that keep their contents when they move, and gi
   expect(held.every(({ view, byte }) => holdsOnly(view, byte))).toBe(true);
 });
 
+describe('free memory', () => {
+  /** Frees 24 blocks of a MiB, at time 0. */
+  function emptied() {
+    const slabs = new PoisonedSlabs();
+    const held = Array.from({ length: 24 }, () => hold(slabs, MIB + 8, 1));
+    for (const { view } of held) slabs.free(view);
+    slabs.compact(0, UNTIMED);
+    const residentMibAt = (now) => {
+      slabs.compact(now, UNTIMED);
+      return Math.round(slabs.residentBytes / MIB);
+    };
+    return { slabs, residentMibAt };
+  }
+
+  it('goes back after ten seconds if little of it has been used again', () => {
+    const { slabs, residentMibAt } = emptied();
+    hold(slabs, 2 * MIB, 2);
+    expect([9999, 10_000].map(residentMibAt)).toEqual([24, 2]);
+  });
+
+  it('is kept for up to 40 seconds while a filter is refilling it', () => {
+    const { slabs, residentMibAt } = emptied();
+    hold(slabs, 4 * MIB, 2);
+    expect([10_000, 39_999, 40_000].map(residentMibAt)).toEqual([24, 24, 4]);
+  });
+
+  it('is left where it is once it has been refilled', () => {
+    const { slabs, residentMibAt } = emptied();
+    const first = hold(slabs, 10 * MIB, 2);
+    const { buffer } = first.view;
+    residentMibAt(10_000);
+    hold(slabs, 12 * MIB, 3);
+    expect([20_000, 60_000].map(residentMibAt)).toEqual([24, 24]);
+    expect(first.view.buffer).toBe(buffer);
+  });
+
+  it('waits only ten seconds again after a refill', () => {
+    const { slabs, residentMibAt } = emptied();
+    const { view } = hold(slabs, 23 * MIB, 2);
+    residentMibAt(5000);
+    slabs.free(view);
+    hold(slabs, 6 * MIB, 3);
+    expect([6000, 15_999, 16_000].map(residentMibAt)).toEqual([24, 24, 6]);
+  });
+});
+
 describe('the small first slab', () => {
   it('is emptied into the second, which is then the only one', () => {
     const slabs = new PoisonedSlabs();

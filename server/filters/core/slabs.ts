@@ -9,6 +9,9 @@ const SPARE_BYTES = 4 * 2 ** 20;
 const SPARE_SHARE = 1 / 8;
 /** More than that is kept for this long, since a filter that has just rotated will want it again. */
 const PATIENCE_MS = 10_000;
+/** It is kept for longer once this share has been used again, since a filter that is refilling would only fault it back in. */
+const REFILLED_SHARE = 1 / 8;
+const REFILL_PATIENCE_MS = 40_000;
 /** A new ArrayBuffer of this size makes V8 start an incremental collection. It is never touched, so it costs no memory. */
 const BALLAST_BYTES = 96 * 2 ** 20;
 const MAX_COLLECTIONS = 3;
@@ -70,6 +73,8 @@ export class Slabs {
   private draining: { slab: Slab; blocks: Iterator<Extent> } | null = null;
   private waiting: (BlockOwner | null)[] = [];
   private wastefulSince = Number.POSITIVE_INFINITY;
+  /** The most waste since then, or since a slab was last emptied. */
+  private mostWaste = 0;
   /** The resident bytes of the slabs that were dropped, and that the collector has not yet taken. */
   private droppedBytes = 0;
   private readonly dropped = new FinalizationRegistry<number>((bytes) => {
@@ -211,10 +216,13 @@ export class Slabs {
     const waste = slabs.reduce((total, slab) => total + wasteOf(slab), 0);
     if (waste <= Math.max(SPARE_BYTES, this.liveBytes * SPARE_SHARE)) {
       this.wastefulSince = Number.POSITIVE_INFINITY;
+      this.mostWaste = 0;
       return null;
     }
     this.wastefulSince = Math.min(this.wastefulSince, now);
-    if (now - this.wastefulSince < PATIENCE_MS) return null;
+    this.mostWaste = Math.max(this.mostWaste, waste);
+    const isRefilling = waste < this.mostWaste * (1 - REFILLED_SHARE);
+    if (now - this.wastefulSince < (isRefilling ? REFILL_PATIENCE_MS : PATIENCE_MS)) return null;
     return slabs.reduce((worst, other) => (wasteOf(other) > wasteOf(worst) ? other : worst));
   }
 
@@ -223,6 +231,7 @@ export class Slabs {
     slab.arena.slabs.splice(slab.arena.slabs.indexOf(slab), 1);
     assert(slab.blocks.size === 0, 'a holder must move all of its blocks');
     this.byBuffer.delete(slab.buffer);
+    this.mostWaste = 0;
     this.droppedBytes += slab.top;
     this.dropped.register(slab.buffer, slab.top);
     this.collectionsLeft = MAX_COLLECTIONS;
