@@ -12,7 +12,7 @@ import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
 import { type Filters, FULL, NEW, NOT_PLAIN, type Origin, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filter.js';
 import type { ItemList } from '../core/item-list.js';
 import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
-import { keepRead, type LocatedBatch } from '../core/prefetch.js';
+import { keepRead, type LocatedBatch, PREFETCH_BATCH } from '../core/prefetch.js';
 import { defaultShards, type Layout, layoutFor, segmentCount } from '../core/segments.js';
 import { type Slabs, UNPOOLED } from '../core/slabs.js';
 import { KEY_MASK, keyHigh, keyLow, WinSegment, type WinSettings } from './segment.js';
@@ -74,15 +74,14 @@ function settingsFor({ options }: Plan, createdAt: number, slabs: Slabs, startsS
   return { window, error, createdAt, hint: startsSmall ? null : hint, listable, keepsPrecision, slabs };
 }
 
-/** By item of a located batch: its table, or NO_TABLE if it has none that is up to date. */
-type Tables = readonly Table[];
-
 /** It takes no add. Standing in for null, it spares the loops over a batch a test for each item. */
 const NO_TABLE = new Table(1, MAX_PRECISION, UNPOOLED);
 
+/** By item of the batch that was located last: its table, or NO_TABLE if it has none that is up to date. */
+const tables = new Array<Table>(PREFETCH_BATCH).fill(NO_TABLE);
+
 /** Every item must have been noted, in a table from these slabs. The loops are so short that their cache misses overlap. */
-function locateAndFetch(tables: Tables, { onlySlab }: Slabs): void {
-  const count = tables.length;
+function locateAndFetch(count: number, { onlySlab }: Slabs): void {
   let read = 0;
   locateNoted(count);
   if (onlySlab !== null) read = fetchSpots(onlySlab, count);
@@ -192,7 +191,6 @@ class WinFilter extends ClaimingFilter<WinSegment> {
     const { segments } = this;
     if (this.shortcuts?.length !== segments.indexes) this.shortcuts = new Array<Table>(segments.indexes).fill(NO_TABLE);
     const { shortcuts } = this;
-    const tables = new Array<Table>(count);
     const second = secondOf(now);
     let isPrepared = true;
     for (let item = 0; item < count; item++) {
@@ -209,16 +207,15 @@ class WinFilter extends ClaimingFilter<WinSegment> {
       tables[item] = shortcuts[index] = table ?? noteNoTable(item);
       if (table === null) isPrepared = false;
     }
-    locateAndFetch(tables, this.memory.slabs);
+    locateAndFetch(count, this.memory.slabs);
     return {
       isPrepared,
-      addWhilePlain: (first, end, answers) => this.addWhilePlain(tables, digests, first, end, answers),
+      addWhilePlain: (first, end, answers) => this.addWhilePlain(digests, first, end, answers),
     };
   }
 
   override locateAcross(filters: Filters, digests: Int32Array, now: number): LocatedBatch {
     const count = filters.length;
-    const tables = new Array<Table>(count);
     let isPrepared = true;
     let read = 0;
     for (let item = 0; item < count; item++) {
@@ -240,8 +237,8 @@ class WinFilter extends ClaimingFilter<WinSegment> {
       tables[item] = table ?? noteNoTable(item);
       if (table === null && filter !== null) isPrepared = false;
     }
-    locateAndFetch(tables, this.memory.slabs);
-    return { isPrepared, addWhilePlain: (first, end, answers) => this.addAcross(filters, tables, first, end, answers) };
+    locateAndFetch(count, this.memory.slabs);
+    return { isPrepared, addWhilePlain: (first, end, answers) => this.addAcross(filters, first, end, answers) };
   }
 
   /** The shortcut is the young or prepared table of a filter's only segment. The table itself knows whether it takes adds. */
@@ -251,7 +248,7 @@ class WinFilter extends ClaimingFilter<WinSegment> {
     return table;
   }
 
-  private addWhilePlain(tables: Tables, digests: Int32Array, first: number, end: number, answers: Int32Array): number {
+  private addWhilePlain(digests: Int32Array, first: number, end: number, answers: Int32Array): number {
     if (this.claims !== null) return first;
     let inserted = 0;
     let item = first;
@@ -278,7 +275,7 @@ class WinFilter extends ClaimingFilter<WinSegment> {
     return !this.closed && this.segments.at(lo, hi).takePrepared(table, this.memory);
   }
 
-  private addAcross(filters: Filters, tables: Tables, first: number, end: number, answers: Int32Array): number {
+  private addAcross(filters: Filters, first: number, end: number, answers: Int32Array): number {
     for (let item = first; item < end; item++) {
       const table = tables[item];
       if (table === NO_TABLE) return item;
