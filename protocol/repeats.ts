@@ -10,8 +10,11 @@ const MAX_LENGTH = 10 ** MAX_LENGTH_DIGITS - 1;
 /** Three reads of eight bytes cover this much. */
 const THREE_WORDS_BYTES = 24;
 
-/** What a repeat may change besides its last argument. The value is the argument after the key, and is passed over. */
-export type Variation = 'nothing' | 'key' | 'key and value';
+/**
+ * What a repeat may change besides its last argument. The value is the argument after the key, and is passed over. With an
+ * option, the request ends in the option's name, its argument and a flag. That argument then changes in the place of the flag.
+ */
+export type Variation = 'nothing' | 'key' | 'key and value' | 'key, value and option';
 
 const skippedValue = new Int32Array(2);
 
@@ -23,6 +26,7 @@ const skippedValue = new Int32Array(2);
 export function scanRepeats(request: Request, end: number, most: number, variation: Variation): number {
   const { offsets, keys, count, frameStart, frameEnd } = request;
   const limit = Math.min(count + Math.min(most, keys.length / 2 - 1), offsets.length >> 1);
+  if (variation === 'key, value and option') return scanBeforeFlag(request, end, limit);
   const frameBytes = frameEnd - frameStart;
   const alike = countAlike(request, Math.min(limit - count, ((end - frameEnd) / frameBytes) | 0));
   const itemBytes = request.end(count - 1) - request.start(count - 1);
@@ -32,10 +36,26 @@ export function scanRepeats(request: Request, end: number, most: number, variati
     offsets[index | 1] = itemEnd;
     offsets[index] = itemEnd - itemBytes;
   }
-  const total = scanUnlike(request, alike, end, limit, variation);
+  const total = scanUnlike(request, alike, end, limit, variation, 0);
   request.repeats += total - count;
   request.count = total;
   return offsets[total * 2 - 1] + 2;
+}
+
+/** The flag is moved ahead of the option, so the request then reads as if its repeats differed in their last argument. */
+function scanBeforeFlag(request: Request, end: number, limit: number): number {
+  const { offsets, count, frameEnd } = request;
+  const flagStart = request.start(count - 1);
+  const flagBytes = frameEnd - 2 - request.end(count - 2);
+  request.count = count - 1;
+  const total = scanUnlike(request, 0, end, limit - 1, 'key and value', flagBytes) + 1;
+  request.count = total;
+  request.repeats += total - count;
+  const flag = total === count ? count - 1 : count - 3;
+  if (total > count) offsets.copyWithin((flag + 1) * 2, flag * 2, (total - 1) * 2);
+  offsets[flag * 2] = flagStart;
+  offsets[flag * 2 + 1] = frameEnd - 2;
+  return total === count ? frameEnd : offsets[total * 2 - 1] + 2 + flagBytes;
 }
 
 /**
@@ -78,11 +98,21 @@ function countSame(view: DataView, start: number, end: number, step: number, mos
   return same;
 }
 
-/** Goes on after the first `taken` repeats, reading each frame's lengths. Gives the number of arguments that it has then. */
-function scanUnlike(request: Request, taken: number, end: number, limit: number, variation: Variation): number {
-  const { view, offsets, keys, frameStart } = request;
+/**
+ * Goes on after the first `taken` repeats, reading each frame's lengths. Every frame must end in the same `tailBytes` bytes, which
+ * are not among the request's arguments. Gives the number of arguments that it has then.
+ */
+function scanUnlike(
+  request: Request,
+  taken: number,
+  end: number,
+  limit: number,
+  variation: Variation,
+  tailBytes: number,
+): number {
+  const { view, offsets, keys, frameStart, frameEnd } = request;
   let count = request.count + taken;
-  let at = offsets[count * 2 - 1] + 2;
+  let at = offsets[count * 2 - 1] + 2 + tailBytes;
   if (at === end) return count;
   for (let key = 0; key <= taken << 1; key += 2) {
     keys[key | 1] = offsets[3];
@@ -133,8 +163,9 @@ function scanUnlike(request: Request, taken: number, end: number, limit: number,
     }
     const itemEnd = scanBulk(view, digits, end, offsets, count << 1);
     if (itemEnd === NO_BULK) break;
+    at = (itemEnd + 2 + tailBytes) | 0;
+    if (tailBytes > 0 && (at > end || !sameBytes(view, frameEnd - tailBytes, at - tailBytes, tailBytes))) break;
     request.hasOtherKeys = otherKeys;
-    at = (itemEnd + 2) | 0;
     count++;
   }
   return count;

@@ -22,7 +22,7 @@ import { KEY_HANDLERS, KEYSPACE_HANDLERS } from './handlers/keys.js';
 import { SCAN_HANDLERS } from './handlers/scan.js';
 import { USER_HANDLERS } from './handlers/users.js';
 import { ITEM_HANDLERS } from './items.js';
-import { SET_NX_HANDLERS } from './set-nx.js';
+import { hasTimeThenNx, SET_NX_HANDLERS } from './set-nx.js';
 import { TRANSACTION_HANDLERS } from './transactions.js';
 
 const HANDLERS: Handlers = {
@@ -95,7 +95,8 @@ export function variationOf(request: Request): Variation | null {
   const repeats = INDEX.find(request.bytes, request.start(0), request.end(0))?.repeats ?? 'never';
   if (repeats === 'after options') return findItemsWord(request, 2) === request.count - 2 ? 'key' : null;
   if (repeats === 'never' || request.count < 3) return null;
-  return repeats === 'with any value' ? 'key and value' : 'key';
+  if (repeats === 'always') return 'key';
+  return hasTimeThenNx(request) ? 'key, value and option' : 'key and value';
 }
 
 function subcommandOf(parent: string, name: string): Command {

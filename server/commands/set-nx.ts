@@ -39,6 +39,15 @@ function timeFormAt(request: Request, index: number): TimeForm | null {
   return null;
 }
 
+/** Most clients write the options in this order. */
+export function hasTimeThenNx(request: Request): boolean {
+  return (
+    request.count === FIRST_OPTION + 3 &&
+    isWordAt(request, FIRST_OPTION + 2, NX) &&
+    timeFormAt(request, FIRST_OPTION) !== null
+  );
+}
+
 function deadlineAt({ request, store, services }: ItemCall, index: number, form: TimeForm): number {
   const quick = quickTime(request, index, form, store);
   if (quick !== null) return quick;

@@ -72,10 +72,19 @@ it.each([
   expect(await client.pipeline(line, line, 'EXISTS id')).toEqual([refusal(error), refusal(error), 0]);
 });
 
-it('gives each command of a batch its own lifetime, or its own error', async () => {
+it.each(['pipeline', 'transaction'])('gives each command of a %s its own lifetime, or its own error', async (kind) => {
   const { client } = await launchRaw();
   const [notPositive, notInteger] = [refusal(/invalid expire time/), refusal(/not an integer/)];
   const cases = [
+    ['EX 0 NX', notPositive, -2],
+    ...[5, 600, 600, 86_400].map((seconds) => [`EX ${seconds} NX`, 'OK', seconds * 1000]),
+    ['EX NX NX', notInteger, -2],
+    ['EX 7 NX', 'OK', 7000],
+    ['EX 7 XX', refusal(/without NX/), -2],
+    ...[3, 40].map((ms) => [`px ${ms} nx`, 'OK', ms]),
+    ...[6, 2].map((ms) => [`PXAT ${Date.UTC(2030, 0, 1) + ms} NX`, 'OK', ms]),
+    // In these, NX is the time.
+    ...[1, 2].map(() => ['NX EX NX', notInteger, -2]),
     ...[5, 5, 70, 7].map((seconds) => [`NX EX ${seconds}`, 'OK', seconds * 1000]),
     ['NX EX 0', notPositive, -2],
     ['NX EX 0', notPositive, -2],
@@ -92,7 +101,9 @@ it('gives each command of a batch its own lifetime, or its own error', async () 
     ['11', refusal(/syntax error/), -2],
   ];
   const names = cases.map((_case, n) => (n % 2 === 0 ? `id:${n}` : `{tenant}:${n}`));
-  const replies = await client.pipeline(...cases.map(([options], n) => `SET ${names[n]} v ${options}`));
+  const sets = cases.map(([options], n) => `SET ${names[n]} v ${options}`);
+  const replies =
+    kind === 'pipeline' ? await client.pipeline(...sets) : (await client.pipeline('MULTI', ...sets, 'EXEC')).at(-1);
   const lifetimes = await client.pipeline(...names.map((name) => `PTTL ${name}`));
   expect(cases.map(([options], n) => [options, replies[n], lifetimes[n]])).toEqual(cases);
 });

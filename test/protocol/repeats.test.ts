@@ -15,14 +15,16 @@ function read(chunks: string[], most: number, variation = 'nothing') {
       // What lies beyond the chunk looks like more of it, as in a reused buffer.
       reader.push(Buffer.from(chunk + '\r\n'.repeat(4), 'latin1'), chunk.length);
       while (reader.next(request, FRAME_LIMITS)) {
-        const taken = request.count >= 3 && most > 0 ? reader.takeRepeats(request, most, variation) : 0;
+        const hasFlag = variation === 'key, value and option';
+        const taken = request.count >= (hasFlag ? 6 : 3) && most > 0 ? reader.takeRepeats(request, most, variation) : 0;
         const words = Array.from({ length: request.count }, (_word, index) => request.text(index));
         const head = words.splice(0, words.length - taken - 1);
+        const flag = hasFlag && taken > 0 ? head.splice(-2, 1) : [];
         const keyOf = (n) =>
           request.hasOtherKeys
             ? request.bytes.toString('latin1', request.keys[n * 2], request.keys[n * 2 + 1])
             : head[1];
-        found.requests.push(...words.map((last, n) => [...(taken > 0 ? head.with(1, keyOf(n)) : head), last]));
+        found.requests.push(...words.map((last, n) => [...(taken > 0 ? head.with(1, keyOf(n)) : head), last, ...flag]));
         repeats += taken;
       }
       reader.keep();
@@ -103,21 +105,43 @@ it('passes over values that differ only if it may', () => {
   expect([read([sets], 63, 'key').repeats, read([sets], 63, 'key and value').repeats]).toEqual([0, 3]);
 });
 
-it('reads all but the values as the scanner alone would, however the input is cut or damaged', () => {
-  const value = fc.oneof(fc.stringMatching(/^[a1$*\r\n]{0,12}$/), fc.constant('x'.repeat(10_000)));
-  const options = fc.constantFrom(['NX'], ['XX'], ['NX', 'EX', '5'], ['NX', 'EX', '60'], ['NX', 'PX', '5'], []);
-  const run = fc
-    .tuple(fc.array(fc.tuple(fc.constantFrom('k', 'j', 'kk'), value), { maxLength: 4 }), options)
-    .map(([pairs, rest]) => pairs.map((pair) => frame('SET', ...pair, ...rest)).join(''));
-  const damage = fc.option(fc.tuple(fc.nat(), fc.constantFrom(...'01\r\n$x')), { freq: 2 });
-  const withoutValues = ({ found }) => ({ ...found, requests: found.requests.map((words) => words.toSpliced(2, 1)) });
-  fc.assert(
-    fc.property(fc.array(run, { maxLength: 3 }), damage, fc.nat(), (runs, flaw, cut) => {
-      let text = runs.join('');
-      if (flaw) text = text.slice(0, flaw[0] % text.length) + flaw[1] + text.slice((flaw[0] % text.length) + 1);
-      const chunks = [text.slice(0, cut % (text.length + 1)), text.slice(cut % (text.length + 1))];
-      expect(withoutValues(read(chunks, 63, 'key and value'))).toEqual(withoutValues(read(chunks, 0)));
-    }),
-    { seed: 8, numRuns: 3000 },
-  );
+it('takes requests whose option differs before a flag that does not', () => {
+  const sets = ['5', '600', '5', '86400'].map((time, n) => frame('SET', `k${n}`, '1', 'EX', time, 'NX')).join('');
+  const repeatsIn = (text, most = 63) => read([text], most, 'key, value and option').repeats;
+  expect([read([sets], 63, 'key and value').repeats, repeatsIn(sets), repeatsIn(sets, 1)]).toEqual([0, 3, 2]);
+  expect(repeatsIn(sets + frame('SET', 'k', '1', 'EX', '5', 'XX'))).toBe(3);
+  expect(read([sets.repeat(32)], 1000, 'key, value and option')).toEqual({
+    ...read([sets.repeat(32)], 0),
+    repeats: 126,
+  });
 });
+
+it.each([
+  ['key and value', [['NX'], ['XX'], ['NX', 'EX', '5'], ['NX', 'EX', '60'], ['NX', 'PX', '5'], []]],
+  [
+    'key, value and option',
+    ['EX 5 NX', 'EX 60 NX', 'EX 600 NX', 'EX  NX', 'PX 5 NX', 'EX 5 XX', 'EX 5 ', 'EX 5 NX GET'].map((text) =>
+      text.split(' '),
+    ),
+  ],
+])(
+  'reads all but the values as the scanner alone would, however the input is cut or damaged: %s',
+  (variation, endings) => {
+    const value = fc.oneof(fc.stringMatching(/^[a1$*\r\n]{0,12}$/), fc.constant('x'.repeat(10_000)));
+    const options = fc.constantFrom(...endings);
+    const run = fc
+      .tuple(fc.array(fc.tuple(fc.constantFrom('k', 'j', 'kk'), value), { maxLength: 4 }), options)
+      .map(([pairs, rest]) => pairs.map((pair) => frame('SET', ...pair, ...rest)).join(''));
+    const damage = fc.option(fc.tuple(fc.nat(), fc.constantFrom(...'01\r\n$x')), { freq: 2 });
+    const withoutValues = ({ found }) => ({ ...found, requests: found.requests.map((words) => words.toSpliced(2, 1)) });
+    fc.assert(
+      fc.property(fc.array(run, { maxLength: 3 }), damage, fc.nat(), (runs, flaw, cut) => {
+        let text = runs.join('');
+        if (flaw) text = text.slice(0, flaw[0] % text.length) + flaw[1] + text.slice((flaw[0] % text.length) + 1);
+        const chunks = [text.slice(0, cut % (text.length + 1)), text.slice(cut % (text.length + 1))];
+        expect(withoutValues(read(chunks, 63, variation))).toEqual(withoutValues(read(chunks, 0)));
+      }),
+      { seed: 8, numRuns: 3000 },
+    );
+  },
+);

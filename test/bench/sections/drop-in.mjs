@@ -23,6 +23,10 @@ const SET_LOADS = {
     hasTarget: true,
     rest: () => ['1', 'NX', 'EX', String(60 + below(86_340))],
   },
+  'set-nx-last': {
+    title: 'SET NX, those lifetimes before the NX',
+    rest: () => ['1', 'EX', String(60 + below(86_340)), 'NX'],
+  },
   'set-values': { title: 'SET NX, a different value each', rest: () => [String(below(1e9)), 'NX', 'EX', '600'] },
   'set-cold': { title: 'SET NX on a server that has just started', isCold: true, rest: () => ['1', 'NX', 'EX', '600'] },
 };
