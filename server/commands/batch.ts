@@ -66,8 +66,11 @@ export function answerItems(call: ItemCall, first: number, entry: Entry, apply: 
 }
 
 /** Writes 0 for each of the request's arguments from `first` on, as a missing filter answers. */
-export function answerZeros({ request, out }: ItemCall, first: number, write = writeInteger): void {
-  for (let index = first; index < request.count; index++) write(out, 0);
+export function answerZeros({ request, out, wrapsAnswers }: ItemCall, first: number, write = writeInteger): void {
+  for (let index = first; index < request.count; index++) {
+    if (wrapsAnswers) out.array(1);
+    write(out, 0);
+  }
 }
 
 /** The short way for a request of one batch. Gives null, with nothing hashed, for any other. */

@@ -80,7 +80,7 @@ export interface ItemCall {
   readonly mayPause: boolean;
   /** The time for overdue work, from when the command first met some. */
   slice: TimeSlice | null;
-  /** Whether each answer is an array of one, as it is when each item came in an INSERT of its own. */
+  /** Whether each answer is an array of one, as it is when each item came in an INSERT, MADD or MCHECK of its own. */
   wrapsAnswers: boolean;
   /** Writes the error reply for what one of the request's commands threw. */
   writeFailure(error: unknown): void;
@@ -103,7 +103,7 @@ export interface Command {
   readonly quick: boolean;
   readonly itemHandler: ItemHandler | null;
   /** Whether the requests that follow one may join it as repeats. With 'after options', one item must follow its options. */
-  readonly repeats: 'always' | 'with any value' | 'after options' | 'never';
+  readonly repeats: 'always' | 'with one item' | 'with any value' | 'after options' | 'never';
   readonly keyHandler: KeyHandler | null;
   /** Null for a command that has one of the other handlers, for a command that only has subcommands, and for EXEC. */
   readonly handler: Handler | null;

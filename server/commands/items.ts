@@ -48,7 +48,14 @@ const add: ItemHandler = (call) => {
   else addEach(call, FIRST_ITEM, lookUpOrCreate(call, creation, 1));
 };
 
+/** Requests of one item each are answered as `handler` would, but in an array each. */
+function inArrays(handler: ItemHandler, call: ItemCall): void {
+  call.wrapsAnswers = true;
+  handler(call);
+}
+
 const madd: ItemHandler = (call) => {
+  if (call.request.repeats > 0) return inArrays(add, call);
   const items = call.request.count - FIRST_ITEM;
   const entry = lookUpOrCreate(call, DEFAULT_CREATIONS[call.family], items);
   call.out.array(items);
@@ -75,6 +82,7 @@ const check: ItemHandler = (call) => {
 };
 
 const mcheck: ItemHandler = (call) => {
+  if (call.request.repeats > 0) return inArrays(check, call);
   const items = call.request.count - FIRST_ITEM;
   requireFewItems(items);
   const entry = lookUp(call);

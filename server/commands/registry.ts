@@ -54,6 +54,7 @@ const REPEATING = new Set(['setnx', 'bf.add', 'bf.exists']);
 
 function repeatsOf({ name, operation }: CommandSpec): Command['repeats'] {
   if (operation === 'insert') return 'after options';
+  if (operation === 'madd' || operation === 'mcheck') return 'with one item';
   if (name === 'set') return 'with any value';
   return operation === 'add' || operation === 'check' || REPEATING.has(name) ? 'always' : 'never';
 }
@@ -96,6 +97,7 @@ export function variationOf(request: Request): Variation | null {
   if (repeats === 'after options') return findItemsWord(request, 2) === request.count - 2 ? 'key' : null;
   if (repeats === 'never' || request.count < 3) return null;
   if (repeats === 'always') return 'key';
+  if (repeats === 'with one item') return request.count === 3 ? 'key' : null;
   return hasTimeThenNx(request) ? 'key, value and option' : 'key and value';
 }
 

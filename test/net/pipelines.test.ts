@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { frame, RawClient } from '../support/raw-client.js';
+import { frame, launchRaw, RawClient, refusal } from '../support/raw-client.js';
 import { connect, launchServer, spawnServer } from '../support/servers.js';
 
 async function pipelined(redis, commands: string[]) {
@@ -21,6 +21,23 @@ it('answers and counts each of a run of like requests as if it had come alone', 
     ...[1, 1, 2, 1],
   ]);
   expect(await redis.info('all')).toMatch(/cmdstat_win.add:calls=4,[\s\S]*errorstat_WRONGTYPE:count=4\r/);
+});
+
+it.each([
+  ['one key', (key) => [...'abac'].map((item) => `${key} ${item}`)],
+  ['several keys', (key) => [`${key} a`, 'other a', 'two x', `${key} a`, `${key} b c`, `${key} b`, 'missing b']],
+])('gives each MADD and MCHECK of one item its own array or error, on %s', async (_keys, argumentsFor) => {
+  const heads = ['win.mcheck k', 'win.madd k', 'win.mcheck k', 'dbf.madd k', 'replay.madd two', 'replay.mcheck two'];
+  const lines = heads.flatMap((head) => {
+    const [name, key] = head.split(' ');
+    return argumentsFor(key).map((rest) => `${name} ${rest}`);
+  });
+  const [{ client: together }, { client: alone }] = [await launchRaw(), await launchRaw()];
+  const expected = [];
+  for (const client of [together, alone]) await client.ask('replay.reserve two maxitems 2');
+  for (const line of lines) expected.push(await alone.ask(line));
+  expect(await together.pipeline(...lines)).toEqual(expected);
+  expect(expected).toEqual(expect.arrayContaining([[0], [1], [refusal('FULL')], refusal('WRONGTYPE')]));
 });
 
 it('hashes the same items whether their requests come whole, or in pieces between those of another client', async () => {
