@@ -170,5 +170,10 @@ export class StringArray {
 
 /** Text outside Latin-1 goes too, as its low byte could be a line break. */
 export function oneLine(text: string): string {
-  return text.replace(/[^ -\xff]/g, ' ');
+  // Most text is short and needs no change, and then a loop is quicker than the pattern.
+  for (let at = 0; at < text.length; at++) {
+    const code = text.charCodeAt(at);
+    if (code < 0x20 || code > 0xff) return text.replace(/[^ -\xff]/g, ' ');
+  }
+  return text;
 }
