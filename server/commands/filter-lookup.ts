@@ -46,7 +46,7 @@ export const DEFAULT_CREATIONS = Object.fromEntries(
   FAMILY_NAMES.map((family) => [family, creationOf({}, 'by default')]),
 ) as Record<FamilyName, Creation>;
 
-const creations = new ParsedOptions<Creation>();
+const creations = { INSERT: new ParsedOptions<Creation>(), CLAIM: new ParsedOptions<Creation>() };
 
 export function wrongType(held: string): CommandError {
   return new CommandError(`Operation against a key holding the wrong kind of value: it is ${held}`, 'WRONGTYPE');
@@ -181,7 +181,7 @@ export function findItemsWord(request: Request, first: number): number {
 export function readCreation({ request, family }: ItemCall, first: number, verb: 'INSERT' | 'CLAIM'): Creation {
   const last = findItemsWord(request, first);
   const parse = (): Creation => parseCreation(request, first, family, verb);
-  return last + 1 < request.count ? creations.read(family + verb, request, first, last, parse) : parse();
+  return last + 1 < request.count ? creations[verb].read(family, request, first, last, parse) : parse();
 }
 
 function parseCreation(request: Request, first: number, family: FamilyName, verb: 'INSERT' | 'CLAIM'): Creation {

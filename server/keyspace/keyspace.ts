@@ -352,7 +352,7 @@ export class Keyspace {
 
   /** Notes that an object has lost items or claims, for `shrink`. */
   mayShrink(entry: Entry): void {
-    if (entry.object !== null && entry.plan.listRules !== undefined) this.table.shrinkable.add(entry);
+    if (entry.object?.segmentCount === 1 && entry.plan.listRules !== undefined) this.table.shrinkable.add(entry);
   }
 
   /** Makes lists again of the objects that recent changes needed or emptied. No caller may be holding such an object. */

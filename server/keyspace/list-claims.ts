@@ -146,7 +146,9 @@ export class ListClaims {
       return this.lists.needsObject;
     if (!this.budget.heapHasRoom || !this.budget.allows(CLAIM_BYTES)) return OUT_OF_MEMORY;
     heads.countUnended(slot, 1);
-    this.set(slot, claims, claims.concat({ lo, hi, lease }));
+    const claim = { lo, hi, lease };
+    // `concat` is a call into the runtime, but a spread would leave the array with spare room.
+    this.set(slot, claims, claims.length === 0 ? [claim] : claims.concat(claim));
     return CLAIMED;
   }
 
