@@ -10,14 +10,17 @@ export interface Runnable {
 
 /** One connection runs for at most this long before the next one does. */
 const SLICE_MS = 0.5;
-/** All connections together run for at most this long before the journal, timers and new input are served. */
-const TURN_MS = 2;
 /**
- * A turn that begins with connections waiting is shorter. New input gets the first of these, which is enough for a prompt
+ * All connections together run for at most this long before the journal, timers and new input are served. A collection, or
+ * another thread's time on the core, comes on top of it. Twice as long would add up to 4% to the rate.
+ */
+const TURN_MS = 1;
+/**
+ * A turn that begins with connections waiting is shared. New input gets the first of these, which is enough for a prompt
  * PING. Those that wait then get the second, whatever else has taken the turn's time.
  */
-const NEW_INPUT_MS = 0.5;
-const BACKLOG_MS = 1;
+const NEW_INPUT_MS = 0.25;
+const BACKLOG_MS = 0.75;
 /** Requests wait for at most this long while connections are being accepted, and then get as long for themselves. */
 const ACCEPTING_MS = 15;
 

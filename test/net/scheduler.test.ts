@@ -67,5 +67,5 @@ it('keeps each turn short, and gives waiting connections their share though othe
     ranByTurn.push(ran);
     now += 5;
   }
-  expect(ranByTurn).toEqual([8, 12, 16, 20]);
+  expect(ranByTurn).toEqual([4, 7, 10, 13]);
 });
