@@ -51,11 +51,20 @@ function scanBeforeFlag(request: Request, end: number, limit: number): number {
   const total = scanUnlike(request, 0, end, limit - 1, 'key and value', flagBytes) + 1;
   request.count = total;
   request.repeats += total - count;
-  const flag = total === count ? count - 1 : count - 3;
-  if (total > count) offsets.copyWithin((flag + 1) * 2, flag * 2, (total - 1) * 2);
-  offsets[flag * 2] = flagStart;
-  offsets[flag * 2 + 1] = frameEnd - 2;
-  return total === count ? frameEnd : offsets[total * 2 - 1] + 2 + flagBytes;
+  if (total === count) {
+    // A frame that was not taken may have left its own offsets in the flag's place.
+    setBounds(offsets, count - 1, flagStart, frameEnd - 2);
+    return frameEnd;
+  }
+  const option = count - 3;
+  offsets.copyWithin((option + 1) * 2, option * 2, (total - 1) * 2);
+  setBounds(offsets, option, flagStart, frameEnd - 2);
+  return offsets[total * 2 - 1] + 2 + flagBytes;
+}
+
+function setBounds(offsets: Int32Array, argument: number, start: number, end: number): void {
+  offsets[argument * 2] = start;
+  offsets[argument * 2 + 1] = end;
 }
 
 /**
