@@ -170,10 +170,14 @@ export class StringArray {
 
 /** Text outside Latin-1 goes too, as its low byte could be a line break. */
 export function oneLine(text: string): string {
-  // Most text is short and needs no change, and then a loop is quicker than the pattern.
+  // Most text is short and needs no change, and then a loop is quicker than a pattern.
+  let line = '';
+  let start = 0;
   for (let at = 0; at < text.length; at++) {
     const code = text.charCodeAt(at);
-    if (code < 0x20 || code > 0xff) return text.replace(/[^ -\xff]/g, ' ');
+    if (code >= 0x20 && code <= 0xff) continue;
+    line += `${text.slice(start, at)} `;
+    start = at + 1;
   }
-  return text;
+  return start === 0 ? text : line + text.slice(start);
 }
