@@ -16,6 +16,8 @@ const EXPIRY_CHECK_MS = 100;
 const IDLE_EXPIRY_CHECK_MS = 1000;
 /** A list is swept in about the time that it takes to read the clock. */
 const LISTS_BETWEEN_CLOCK_CHECKS = 64;
+/** The server is busy if its event loop has worked for more than this share of the time since the last check. */
+const BUSY_SHARE = 0.5;
 
 /** Expires keys and items that no request touches, a slice at a time. No answer depends on when it runs. */
 export class Sweeper {
@@ -24,6 +26,7 @@ export class Sweeper {
   private pass: Generator<void> | null = null;
   private busyMs = 0;
   private slice = new TimeSlice();
+  private loopUse = performance.eventLoopUtilization();
 
   /** `inspect` sees each live filter that is an object once a pass, just after it is swept. */
   constructor(
@@ -49,7 +52,7 @@ export class Sweeper {
       while (writable && keyspace.dropNextExpired(time.now) && !slice.over);
       while (keyspace.compact() && !slice.over);
     }
-    this.slabs.compact(performance.now(), slice);
+    this.slabs.compact(performance.now(), slice, this.wasBusy());
     const mayExpire = this.backend.stores().some(({ keyspace }) => keyspace.expiring > 0);
     const pauseMs = slice.over ? 1 : mayExpire ? EXPIRY_CHECK_MS : IDLE_EXPIRY_CHECK_MS;
     this.expiryTimer = setTimeout(this.expireKeys, pauseMs).unref();
@@ -67,6 +70,12 @@ export class Sweeper {
     this.pass = null;
     this.busyMs = 0;
   };
+
+  private wasBusy(): boolean {
+    const before = this.loopUse;
+    this.loopUse = performance.eventLoopUtilization();
+    return performance.eventLoopUtilization(this.loopUse, before).utilization > BUSY_SHARE;
+  }
 
   private pauseMs(): number {
     let longest = 0;

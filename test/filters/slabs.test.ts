@@ -63,17 +63,49 @@ describe('free memory', () => {
     const held = Array.from({ length: 24 }, () => hold(slabs, MIB + 8, 1));
     for (const { view } of held) slabs.free(view);
     slabs.compact(0, UNTIMED);
-    const residentMibAt = (now) => {
-      slabs.compact(now, UNTIMED);
+    const residentMib = (now, isBusy) => {
+      slabs.compact(now, UNTIMED, isBusy);
       return Math.round(slabs.residentBytes / MIB);
     };
-    return { slabs, residentMibAt };
+    return { slabs, residentMibAt: (now) => residentMib(now, false), busyMibAt: (now) => residentMib(now, true) };
   }
 
   it('goes back after ten seconds if little of it has been used again', () => {
     const { slabs, residentMibAt } = emptied();
     hold(slabs, 2 * MIB, 2);
     expect([9999, 10_000].map(residentMibAt)).toEqual([24, 2]);
+  });
+
+  it('is kept for up to 30 seconds by a busy server', () => {
+    expect([10_000, 29_999, 30_000].map(emptied().busyMibAt)).toEqual([24, 24, 0]);
+  });
+
+  it('goes back at the first lull after ten seconds', () => {
+    const { residentMibAt, busyMibAt } = emptied();
+    expect([residentMibAt(9000), busyMibAt(15_000), residentMibAt(16_000)]).toEqual([24, 24, 0]);
+  });
+
+  it('all goes back once the first slab has, though the server becomes busy', () => {
+    const slabs = new PoisonedSlabs();
+    for (const { view } of [1, 2, 3].map((byte) => hold(slabs, 20 * MIB, byte))) slabs.free(view);
+    slabs.compact(0, UNTIMED);
+    slabs.compact(10_000, { over: true });
+    expect(slabs.residentBytes).toBe(40 * MIB);
+    slabs.compact(10_001, UNTIMED, true);
+    expect(slabs.residentBytes).toBe(0);
+  });
+
+  it('goes back at most every 30 seconds on a busy server whose tables shrink all the time', () => {
+    const slabs = new PoisonedSlabs();
+    const held = Array.from({ length: 70 }, () => hold(slabs, MIB, 1));
+    const returnedAt = [];
+    for (let second = 0; held.length > 0; second++) {
+      const before = slabs.residentBytes;
+      slabs.free(held.pop().view);
+      slabs.compact(second * 1000, UNTIMED, true);
+      if (slabs.residentBytes < before) returnedAt.push(second);
+    }
+    expect(returnedAt).toEqual([37, 69]);
   });
 
   it('is kept for up to 40 seconds while a filter is refilling it', () => {

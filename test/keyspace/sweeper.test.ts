@@ -29,3 +29,26 @@ it.each([
   vi.advanceTimersByTime(1);
   expect(list).toHaveBeenCalledTimes(2);
 });
+
+it('tells the slabs whether the event loop was busy since its last check', () => {
+  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+  const { eventLoopUtilization } = performance;
+  const total = { idle: 0, active: 0 };
+  const loopUse = vi
+    .spyOn(performance, 'eventLoopUtilization')
+    .mockImplementation((later, earlier) => (later ? eventLoopUtilization(later, earlier) : { ...total }));
+  const compact = vi.fn();
+  const sweeper = new Sweeper({ stores: () => [] }, { read() {} }, { compact }, () => {});
+  onTestFinished(() => {
+    sweeper.stop();
+    loopUse.mockRestore();
+    vi.useRealTimers();
+  });
+
+  for (const active of [1000, 900, 400, 600, 0]) {
+    total.active += active;
+    total.idle += 1000 - active;
+    vi.advanceTimersByTime(1000);
+  }
+  expect(compact.mock.calls.map(([, , isBusy]) => isBusy)).toEqual([true, true, false, true, false]);
+});

@@ -1,20 +1,14 @@
 import { assert } from '../../../protocol/errors.js';
 import { Arena, type Extent, type Holder, type Slab } from './arena.js';
+import { SPARE_BYTES, WasteTimer } from './waste-timer.js';
 
 export type { Holder };
 
 const PAGE_BYTES = 4096;
-/** Free resident memory is kept for reuse up to the larger of these: so many bytes, or a share of what is in use. */
-const SPARE_BYTES = 4 * 2 ** 20;
-const SPARE_SHARE = 1 / 8;
-/** More than that is kept for this long, since a filter that has just rotated will want it again. */
-const PATIENCE_MS = 10_000;
-/** It is kept for longer once this share has been used again, since a filter that is refilling would only fault it back in. */
-const REFILLED_SHARE = 1 / 8;
-const REFILL_PATIENCE_MS = 40_000;
 /** A new ArrayBuffer of this size makes V8 start an incremental collection. It is never touched, so it costs no memory. */
 const BALLAST_BYTES = 96 * 2 ** 20;
 const MAX_COLLECTIONS = 3;
+const MS_BETWEEN_COLLECTIONS = 10_000;
 /** So many owners can be freed in one step. */
 const OWNERS_AT_ONCE = 64;
 /** Owners that wait to be freed take room in the heap that is in no budget. This is twice the segments that a filter can start with. */
@@ -72,9 +66,7 @@ export class Slabs {
   private readonly byBuffer = new Map<ArrayBufferLike, Slab>();
   private draining: { slab: Slab; blocks: Iterator<Extent> } | null = null;
   private waiting: (BlockOwner | null)[] = [];
-  private wastefulSince = Number.POSITIVE_INFINITY;
-  /** The most waste since then, or since a slab was last emptied. */
-  private mostWaste = 0;
+  private readonly wasteTimer = new WasteTimer();
   /** The resident bytes of the slabs that were dropped, and that the collector has not yet taken. */
   private droppedBytes = 0;
   private readonly dropped = new FinalizationRegistry<number>((bytes) => {
@@ -164,13 +156,14 @@ export class Slabs {
 
   /**
    * Gives memory back to the system, by emptying the slabs that have the most of it free. Call it about once a second,
-   * between commands, with a clock in milliseconds. Gives true if the slice ended with work left.
+   * between commands, with a clock in milliseconds. A busy process keeps free memory for longer. Gives true if the slice
+   * ended with work left.
    */
-  compact(now: number, slice: { readonly over: boolean }): boolean {
+  compact(now: number, slice: { readonly over: boolean }, isBusy = false): boolean {
     // These go first, or else the allocation for a block's move could free the owner of that block.
     while (this.freeNextOwner()) if (slice.over) return true;
     for (;;) {
-      this.draining ??= this.startDraining(now);
+      this.draining ??= this.startDraining(now, isBusy);
       if (this.draining === null) break;
       const { slab, blocks } = this.draining;
       const next = blocks.next();
@@ -204,25 +197,17 @@ export class Slabs {
   }
 
   /** An outgrown slab goes though it wastes nothing, because tables that share one slab are quicker to prefetch. */
-  private startDraining(now: number): { slab: Slab; blocks: Iterator<Extent> } | null {
-    const slab = this.movable.outgrown ?? this.mostWasteful(now);
+  private startDraining(now: number, isBusy: boolean): { slab: Slab; blocks: Iterator<Extent> } | null {
+    const slab = this.movable.outgrown ?? this.mostWasteful(now, isBusy);
     if (slab === null) return null;
     slab.arena.drain(slab);
     return { slab, blocks: slab.blocks.values() };
   }
 
-  private mostWasteful(now: number): Slab | null {
+  private mostWasteful(now: number, isBusy: boolean): Slab | null {
     const slabs = [...this.movable.slabs, ...this.fixed.slabs.filter((slab) => slab.liveBytes === 0)];
     const waste = slabs.reduce((total, slab) => total + wasteOf(slab), 0);
-    if (waste <= Math.max(SPARE_BYTES, this.liveBytes * SPARE_SHARE)) {
-      this.wastefulSince = Number.POSITIVE_INFINITY;
-      this.mostWaste = 0;
-      return null;
-    }
-    this.wastefulSince = Math.min(this.wastefulSince, now);
-    this.mostWaste = Math.max(this.mostWaste, waste);
-    const isRefilling = waste < this.mostWaste * (1 - REFILLED_SHARE);
-    if (now - this.wastefulSince < (isRefilling ? REFILL_PATIENCE_MS : PATIENCE_MS)) return null;
+    if (!this.wasteTimer.isDue(now, waste, this.liveBytes, isBusy)) return null;
     return slabs.reduce((worst, other) => (wasteOf(other) > wasteOf(worst) ? other : worst));
   }
 
@@ -231,7 +216,6 @@ export class Slabs {
     slab.arena.slabs.splice(slab.arena.slabs.indexOf(slab), 1);
     assert(slab.blocks.size === 0, 'a holder must move all of its blocks');
     this.byBuffer.delete(slab.buffer);
-    this.mostWaste = 0;
     this.droppedBytes += slab.top;
     this.dropped.register(slab.buffer, slab.top);
     this.collectionsLeft = MAX_COLLECTIONS;
@@ -239,7 +223,8 @@ export class Slabs {
 
   /** Only a full collection unmaps a dropped slab, and an idle server would never have one. */
   private collect(now: number): void {
-    if (this.droppedBytes < SPARE_BYTES || this.collectionsLeft === 0 || now - this.collectedAt < PATIENCE_MS) return;
+    if (this.droppedBytes < SPARE_BYTES || this.collectionsLeft === 0) return;
+    if (now - this.collectedAt < MS_BETWEEN_COLLECTIONS) return;
     this.collectedAt = now;
     // A later try is larger, in case the runtime has a higher threshold.
     const bytes = BALLAST_BYTES * 2 ** (MAX_COLLECTIONS - this.collectionsLeft--);
