@@ -80,12 +80,22 @@ async function listing(sized) {
   return [stallRow(`KEYS lists ${count(filters)} filters`, stalls)];
 }
 
-async function largeDelete(sized) {
-  const server = await startMetered();
-  const idle = residentBytes(server);
-  let size = 0;
-  for (; size < sized(100 * 2 ** 20); size = (await infoOf(server)).used_memory) await fill(server, sized(500_000));
-  await untilSaved(server);
+/** Adds to a filter of a fixed size, at full speed, from some time before `work` begins until it ends. */
+async function underLoad(server, sized, work) {
+  const add = () => load(server, ['SBF.MADD', 'traffic', ...IDS], sized(10_000_000), { pipeline: 1 });
+  await add();
+  let ended = false;
+  const working = work().finally(() => {
+    ended = true;
+  });
+  const loading = async () => {
+    while (!ended) await add();
+  };
+  return (await Promise.all([working, loading()]))[0];
+}
+
+/** Deletes the filter. Gives the seconds until its memory is back, with the stalls and the resident sizes. */
+async function timeDelete(server, sized, size) {
   const full = residentBytes(server);
   const work = async () => {
     const started = performance.now();
@@ -97,11 +107,23 @@ async function largeDelete(sized) {
     return Number.POSITIVE_INFINITY;
   };
   const stalls = await stallsDuring(server, work, sized(AFTERMATH_MS));
+  return { stalls, full, after: residentBytes(server) };
+}
+
+async function largeDelete(sized, { busy }) {
+  const server = await startMetered();
+  const idle = residentBytes(server);
+  let size = 0;
+  for (; size < sized(100 * 2 ** 20); size = (await infoOf(server)).used_memory) await fill(server, sized(500_000));
+  await untilSaved(server);
+  const work = () => timeDelete(server, sized, size);
+  const { stalls, full, after } = await (busy ? underLoad(server, sized, work) : work());
   const show = (value) => (Number.isFinite(value) ? seconds(value) : 'not back');
-  const detail = `${mib(idle)} resident when new, ${mib(full)} when full, ${mib(residentBytes(server))} afterwards`;
+  const detail = `${mib(idle)} resident when new, ${mib(full)} when full, ${mib(after)} afterwards`;
+  const what = `DEL of ${mib(size)}${busy ? ', under full load' : ''}`;
   return [
-    stallRow(`DEL of ${mib(size)}`, stalls),
-    atMost(`Resident memory is back after a DEL of ${mib(size)}`, stalls.result, RETURN_TARGET_SECONDS, show, detail),
+    stallRow(what, stalls),
+    atMost(`Resident memory is back after a ${what}`, stalls.result, RETURN_TARGET_SECONDS, show, detail),
   ];
 }
 
@@ -113,7 +135,8 @@ export async function measure({ sized, runCase }) {
     'steps-downtime': () => afterDowntime(sized),
     'steps-flushall': () => smallFilters(sized),
     'steps-keys': () => listing(sized),
-    'steps-del': () => largeDelete(sized),
+    'steps-del': () => largeDelete(sized, { busy: false }),
+    'steps-busy-del': () => largeDelete(sized, { busy: true }),
   };
   const rows = [];
   for (const [name, measureRows] of Object.entries(cases)) {
