@@ -3,7 +3,7 @@ import { quoted } from '../protocol/errors.js';
 import type { OptionSpec } from '../protocol/families.js';
 import { parseValue } from '../protocol/options.js';
 import type { Clock } from './keyspace/clock.js';
-import { launch } from './launch.js';
+import { type Launched, launch } from './launch.js';
 import { defaultSettings, type Settings } from './settings.js';
 
 export interface ServerOptions {
@@ -42,7 +42,18 @@ export async function startServer(options: ServerOptions = {}): Promise<RunningS
     host: settings.bind,
     port: server.port,
     url: `redis://${credentials}${settings.bind}:${server.port}`,
-    stop: () => server.stop(),
+    stop: stopperOf(server),
+  };
+}
+
+/** It lets go of the server, so that a caller who keeps the handle does not keep the filters too. */
+function stopperOf(server: Launched): () => Promise<void> {
+  let running: Launched | null = server;
+  const { stopped } = server;
+  return () => {
+    running?.stop();
+    running = null;
+    return stopped;
   };
 }
 

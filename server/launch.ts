@@ -11,6 +11,7 @@ import { Stats } from './commands/stats.js';
 import { boundsInPlace } from './filters/core/batch-hashing.js';
 import { MemoryBudget } from './filters/core/memory.js';
 import { AREA_BYTES, KERNEL_VIEW, SOCKET_AREA } from './filters/kernel/kernel.js';
+import { forgetLastBatch } from './filters/win/win.js';
 import type { Backend } from './keyspace/backend.js';
 import { BatchClock, type Clock, SYSTEM_CLOCK } from './keyspace/clock.js';
 import { memoryBackend } from './keyspace/memory-backend.js';
@@ -125,6 +126,7 @@ export async function launch(
     await backend
       .close(save)
       .finally(release)
+      .finally(forgetLastBatch)
       .finally(() => closed)
       .finally(() => monitor?.close());
     if (failure) throw failure;

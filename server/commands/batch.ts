@@ -63,6 +63,8 @@ export function answerItems(call: ItemCall, first: number, entry: Entry, apply: 
       else writeRefusal(call, entry, answer, first + next + item);
     }
   }
+  // The batch outlives a server that is stopped, and this leads to all of its filters.
+  batch.located = null;
 }
 
 /** Writes 0 for each of the request's arguments from `first` on, as a missing filter answers. */

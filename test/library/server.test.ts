@@ -94,3 +94,45 @@ it('prints nothing, writes nothing unasked and lets the process end, after SHUTD
   expect(result).toMatchObject({ code: 0, stdout: 'true 0 0\n', stderr: '' });
   expect(readdirSync(cwd)).toEqual([]);
 });
+
+it('keeps none of its filters in memory once stopped, whatever it ran last and though its handle is kept', async () => {
+  const script = `
+    import { setTimeout as sleep } from 'node:timers/promises';
+    import { Redis } from 'ioredis';
+    import { startServer } from ${JSON.stringify(join(ROOT, 'dist/server/index.js'))};
+    let slabs = [];
+    globalThis.SharedArrayBuffer = class extends SharedArrayBuffer {
+      constructor(bytes) { super(bytes); slabs.push(new WeakRef(this)); }
+    };
+    const ids = Array.from({ length: 1000 }, (_, n) => n);
+    const loads = {
+      oneKey: ids.map((n) => ['WIN.ADD', 'k', n]),
+      manyKeys: ids.map((n) => ['WIN.ADD', n % 3, n]),
+      madd: [['WIN.MADD', 'k', ...ids]],
+      claims: ids.map((n) => ['WIN.CLAIM', 'k', 'token', 'ITEMS', n]),
+      replay: ids.map((n) => ['REPLAY.ADD', n % 3, n]),
+      bloom: [['BF.MADD', 'k', ...ids]],
+      setNx: ids.map((n) => ['SET', n, 1, 'NX', 'EX', 60]),
+      transaction: [['MULTI'], ...ids.map((n) => ['WIN.ADD', 'k', n]), ['EXEC']],
+    };
+    async function runAndStop(commands) {
+      const server = await startServer();
+      const redis = new Redis(server.url);
+      await redis.call('DBF.INSERT', 'large', 'CAPACITY', 2e6, 'ITEMS', ...ids);
+      await Promise.all(commands.map((words) => redis.call(...words)));
+      redis.disconnect();
+      await server.stop();
+      return server;
+    }
+    const handles = [];
+    const held = () => slabs.filter((slab) => slab.deref()).length;
+    for (const [name, commands] of Object.entries(loads)) {
+      slabs = [];
+      handles.push(await runAndStop(commands));
+      for (let tries = 0; tries < 50 && held() > 0; tries++) await sleep(20).then(() => gc());
+      if (slabs.length === 0 || held() > 0) console.log(name, 'holds', held(), 'of', slabs.length);
+    }
+    console.log(handles.length, 'stopped');`;
+  const result = await run(process.execPath, ['--expose-gc', '--input-type=module', '-e', script], { cwd: ROOT });
+  expect(result).toMatchObject({ code: 0, stdout: '8 stopped\n', stderr: '' });
+});

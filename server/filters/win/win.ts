@@ -80,6 +80,11 @@ const NO_TABLE = new Table(1, MAX_PRECISION, UNPOOLED);
 /** By item of the batch that was located last: its table, or NO_TABLE if it has none that is up to date. */
 const tables = new Array<Table>(PREFETCH_BATCH).fill(NO_TABLE);
 
+/** A table leads to its server's slabs, so the last batch would keep all the filters of a stopped server in memory. */
+export function forgetLastBatch(): void {
+  tables.fill(NO_TABLE);
+}
+
 /** Every item must have been noted, in a table from these slabs. The loops are so short that their cache misses overlap. */
 function locateAndFetch(count: number, { onlySlab }: Slabs): void {
   let read = 0;
