@@ -1,9 +1,15 @@
-import { expect, it } from 'vitest';
+import { beforeEach, expect, it } from 'vitest';
 import { FRAME_LIMITS } from '../../protocol/limits.js';
 import { Request } from '../../protocol/request.js';
 import { RequestReader } from '../../protocol/request-reader.js';
 import { offerSpare, takeSpare } from '../../protocol/spare-buffer.js';
 import { frame } from '../support/raw-client.js';
+
+// Test files share this module, and a pool that others have filled takes no more, so it is emptied first.
+beforeEach(() => {
+  for (let size = 1024; size <= 65_536; size *= 2)
+    for (let total = 0; total < 2 * 2 ** 20; total += size) takeSpare(size);
+});
 
 it.each([1024, 1025, 5000, 65_536])('gives a buffer for %i bytes to one taker at a time', (capacity) => {
   const first = takeSpare(capacity);
@@ -20,7 +26,7 @@ it('keeps no more than 2 MiB of small buffers, and none of an odd size', () => {
   for (const bytes of offered) offerSpare(bytes);
   const kept = Array.from({ length: 41 }, () => takeSpare(40_000)).filter((bytes) => offered.has(bytes));
   expect(new Set(kept.map(({ length }) => length))).toEqual(new Set([65_536]));
-  expect(kept.length).toBeLessThanOrEqual(32);
+  expect(kept).toHaveLength(32);
 });
 
 it('gives a large buffer to one taker, and only if it is a close fit', () => {
