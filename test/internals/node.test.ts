@@ -93,3 +93,23 @@ it('gives dropped slabs back to the system, though the process is idle', async (
 it('knows each V8 flag that the server sets', async () => {
   expect(await run(process.execPath, [...V8_FLAGS, '-p', '1'])).toMatchObject({ code: 0, stdout: '1\n', stderr: '' });
 });
+
+it("leaves the heap's gaps alone in an ordinary collection, once the server's flags are set", async () => {
+  const shrinkage = async (flags: string[]) => {
+    const script = `
+      for (const flag of ${JSON.stringify(flags)}) v8.setFlagsFromString(flag);
+      const size = () => v8.getHeapSpaceStatistics().find(({ space_name }) => space_name === 'old_space').space_size;
+      const collect = async () => { for (let n = 0; n < 4; n++) await gc({ type: 'major', execution: 'async' }); };
+      (async () => {
+        globalThis.objects = Array.from({ length: 500_000 }, (_, n) => ({ n }));
+        await collect();
+        const full = size();
+        objects = objects.filter(({ n }) => n % 20 === 0);
+        await collect();
+        console.log(full - size());
+      })();`;
+    return Number.parseInt((await run(process.execPath, ['--expose-gc', '-e', script])).stdout, 10);
+  };
+  expect(await shrinkage([])).toBeGreaterThan(8 * MIB);
+  expect(await shrinkage(V8_FLAGS)).toBeLessThan(2 * MIB);
+});
