@@ -37,11 +37,14 @@ it('tells the slabs whether the event loop was busy since its last check', () =>
   const loopUse = vi
     .spyOn(performance, 'eventLoopUtilization')
     .mockImplementation((later, earlier) => (later ? eventLoopUtilization(later, earlier) : { ...total }));
+  // A slice that ran out by the real clock would bring the next check forward.
+  const elapsed = vi.spyOn(performance, 'now').mockReturnValue(0);
   const compact = vi.fn();
   const sweeper = new Sweeper({ stores: () => [] }, { read() {} }, { compact }, () => {});
   onTestFinished(() => {
     sweeper.stop();
     loopUse.mockRestore();
+    elapsed.mockRestore();
     vi.useRealTimers();
   });
 
