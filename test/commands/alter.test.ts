@@ -88,7 +88,9 @@ it('waits for a backup that is reading the filter, while other clients are serve
   const { client, port } = await launchRaw();
   await client.pipeline('DBF.RESERVE k M 25', `DBF.MADD k ${Array.from({ length: 3000 }, (_, n) => n).join(' ')}`);
   const reader = await RawClient.open(port);
-  const [, cursor] = await reader.ask('BACKUP.READ 0 0 *');
+  let [cursor, chunk] = ['0', ''];
+  // A chunk is empty if its slice ran out before the filter was opened.
+  while (chunk === '') [, cursor, chunk] = await reader.ask(`BACKUP.READ 0 ${cursor} *`);
   expect(cursor).not.toBe('0');
   const altered = client.ask('DBF.ALTER k DURATION 1h');
   for (let round = 0; round < 20; round++) expect(fieldsOf(await reader.ask('DBF.INFO k')).duration_ms).toBe(600_000);
