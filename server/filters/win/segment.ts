@@ -236,16 +236,13 @@ export class WinSegment extends Segment {
     const table = enlarging
       ? resized(young, buckets, precision)
       : (this.prepared ?? new Table(buckets, precision, this.settings.slabs));
-    this.prepared = null;
     if (young && outOfPrecision) {
       // The filter may still have it as its shortcut.
       young.open(this.stamp, 0, 0);
       this.draining = [...this.draining, young];
       this.level++;
     }
-    this.hinted = false;
-    this.grownAtTick = this.tick;
-    this.setYoung(table, hint !== null);
+    this.takeGrown(table, hint !== null);
     memory.charge(this.bytes - before);
     return true;
   }
@@ -261,8 +258,10 @@ export class WinSegment extends Segment {
   }
 
   /** Makes `table` the young one, for an add that follows at once, if it is the prepared one. That needs no memory. */
-  takePrepared(table: Table, memory: MemoryAccount): boolean {
-    return table === this.prepared && this.grow(memory);
+  takePrepared(table: Table): boolean {
+    if (table !== this.prepared) return false;
+    this.takeGrown(table, true);
+    return true;
   }
 
   free(): void {
@@ -380,6 +379,13 @@ export class WinSegment extends Segment {
   private grownBuckets(place: Place, count: number, least: number): number {
     const wanted = this.steady ? count * 1.25 : Math.min(count * 2.5, splitSize(place, SPLIT_ITEMS));
     return Math.max(least, bucketsToHold(Math.max(wanted, count * 1.1 + 1)));
+  }
+
+  private takeGrown(table: Table, steady: boolean): void {
+    this.prepared = null;
+    this.hinted = false;
+    this.grownAtTick = this.tick;
+    this.setYoung(table, steady);
   }
 
   private setYoung(table: Table, steady: boolean): void {

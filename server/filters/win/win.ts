@@ -277,7 +277,7 @@ class WinFilter extends ClaimingFilter<WinSegment> {
    * a command of many would be a long step. The filter is closed if it has become a list since the batch was located.
    */
   private takePrepared(table: Table, lo: number, hi: number): boolean {
-    return !this.closed && this.segments.at(lo, hi).takePrepared(table, this.memory);
+    return !this.closed && this.segments.at(lo, hi).takePrepared(table);
   }
 
   private addAcross(filters: Filters, first: number, end: number, answers: Int32Array): number {
