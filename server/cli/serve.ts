@@ -112,6 +112,8 @@ export const V8_FLAGS = [
   // V8 would learn nothing from a function's first calls, such as those for the first key. The second key would then make it
   // drop the code of the hot path, and compile that again.
   '--no-lazy-feedback-allocation',
+  // V8 would leave each function to its interpreter for many calls, which lengthens the first large commands.
+  '--always-sparkplug',
   // Rebuilt tables leave gaps in the heap, and to close them doubles a full collection's pause. With this, V8 does so only
   // when the process is idle or short of memory.
   '--gc-experiment-less-compaction',

@@ -94,6 +94,18 @@ it('knows each V8 flag that the server sets', async () => {
   expect(await run(process.execPath, [...V8_FLAGS, '-p', '1'])).toMatchObject({ code: 0, stdout: '1\n', stderr: '' });
 });
 
+it("runs a function as machine code from its first call, once the server's flags are set", async () => {
+  const isCompiled = async (flags: string[]) => {
+    const script = `
+      for (const flag of ${JSON.stringify(flags)}) v8.setFlagsFromString(flag);
+      const once = () => 1;
+      once();
+      %ActiveTierIsSparkplug(once);`;
+    return (await run(process.execPath, ['--allow-natives-syntax', '-p', script])).stdout;
+  };
+  expect([await isCompiled([]), await isCompiled(V8_FLAGS)]).toEqual(['false\n', 'true\n']);
+});
+
 it("leaves the heap's gaps alone in an ordinary collection, once the server's flags are set", async () => {
   const shrinkage = async (flags: string[]) => {
     const script = `
