@@ -26,8 +26,8 @@ VOLUME /data
 
 # With this address the server refuses to start until it has a password. Metrics have none, so they stay inside.
 ENV EBBD_BIND=0.0.0.0 EBBD_PORT=6389 EBBD_DIR=/data EBBD_METRICS_BIND=127.0.0.1 EBBD_METRICS_PORT=9389
-# Node's four helper threads would crowd out the server on a container's one or two cores.
-ENV NODE_OPTIONS=--v8-pool-size=1
+# These options shorten Node's pauses. See Sizing in docs/operations.md.
+ENV NODE_OPTIONS="--v8-pool-size=1 --max-semi-space-size=4"
 EXPOSE 6389
 
 HEALTHCHECK --interval=10s --timeout=5s --start-period=2m CMD ["node", "-e", \

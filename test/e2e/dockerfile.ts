@@ -22,7 +22,7 @@ export const IMAGE = {
   healthCheck: JSON.parse(SETTINGS.HEALTHCHECK.replace(/^.*?CMD /, '')),
   env: Object.fromEntries(
     FINAL_STAGE.filter(([name]) => name === 'ENV').flatMap(([, text]) =>
-      text.split(/ +/).map((pair) => pair.split(/=(.*)/, 2)),
+      [...text.matchAll(/(\w+)=(?:"([^"]*)"|(\S*))/g)].map(([, name, quoted, bare]) => [name, quoted ?? bare]),
     ),
   ),
   user: SETTINGS.USER,

@@ -59,6 +59,14 @@ it('has a unit that systemd-analyze accepts, with no complaint', async () => {
   expect([code, (stdout + stderr).split('\n').filter((line) => line.includes('ebbd'))]).toEqual([0, []]);
 });
 
+it('gives Node the same options in npm start, the Dockerfile, the unit and the page', () => {
+  const options = JSON.parse(readPage('package.json')).scripts.start.match(/--\S+/g);
+  expect(options.filter((option) => !process.allowedNodeEnvironmentFlags.has(option))).toEqual([]);
+  expect(readPage('Dockerfile')).toContain(`\nENV NODE_OPTIONS="${options.join(' ')}"\n`);
+  expect(readFileSync(UNIT, 'utf8')).toContain(`\nEnvironment="NODE_OPTIONS=${options.join(' ')}"\n`);
+  expect(page).toContain(`\`${options.join(' ')}\``);
+});
+
 it('installs the unit with the group and the password file that the unit names', async () => {
   const script = blocksOf('docs/operations.md', 'sh').find((block) => block.includes('systemctl'));
   expect(await run('sh', ['-n'], { input: script })).toMatchObject({ code: 0, stderr: '' });

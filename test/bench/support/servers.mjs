@@ -15,8 +15,6 @@ const cores =
   String(spawnSync('taskset', ['-cp', process.pid]).stdout)
     .split(':')[1]
     ?.match(/\d+/g) ?? [];
-/** Node gets the options that `npm start` gives it. */
-const NODE_FLAGS = JSON.parse(readFileSync(join(ROOT, 'package.json'))).scripts.start.match(/--\S+/g) ?? [];
 export const SERVER_CORE = cores[0];
 export const LOAD_CORE = cores.at(-1);
 
@@ -78,12 +76,18 @@ export function connectTo(url) {
   return { ...address, redis: connect(address.port, address) };
 }
 
+/** Those that the checkout's `npm start` gives. A baseline that gives none still gets the one that suits a single core. */
+function nodeOptionsOf(checkout) {
+  const { scripts } = JSON.parse(readFileSync(join(checkout, 'package.json')));
+  return scripts.start.match(/--\S+/g) ?? ['--v8-pool-size=1'];
+}
+
 /** With its defaults, but for `args`. `preloads` are modules to load first, which get a channel to this process. */
 export async function startEbbd(
   args = [],
   { cwd = tempDir(), pinned = true, preloads = [], checkout = ROOT, password } = {},
 ) {
-  const node = [process.execPath, ...NODE_FLAGS, ...preloads.flatMap((url) => ['--import', url])];
+  const node = [process.execPath, ...nodeOptionsOf(checkout), ...preloads.flatMap((url) => ['--import', url])];
   const words = [...node, join(checkout, 'dist/server/cli/main.js'), 'serve', '--port', '0', ...args];
   const server = start(words, pinned ? SERVER_CORE : undefined, {
     cwd,
