@@ -12,10 +12,9 @@ const OK_REPLY = 0x0d4b4f2b;
 const NULL_REPLY = 0x0d312d24;
 const MODERN_NULL = 0x0a0d5f;
 const LF = 10;
+const CRLF_BYTES = 2;
 /** Up to this many bytes, a loop is quicker than a call into the runtime. */
 const MAX_LOOPED_BYTES = 16;
-/** A long array is kept in parts of about this size, since one buffer would be copied whole each time that it grew. */
-const PART_BYTES = 32 * 1024;
 
 /** Encodes replies, in RESP2 or RESP3, into one growing buffer. */
 export class ReplyWriter {
@@ -79,7 +78,7 @@ export class ReplyWriter {
     else if (reply === OK) this.okOrNull(true);
     else if (!('kind' in reply)) this.aggregate(`*${reply.length}`, reply);
     else if (reply.kind === 'bytes') this.bulk(reply.bytes);
-    else if (reply.kind === 'encoded array') this.encodedArray(reply.count, reply.parts);
+    else if (reply.kind === 'encoded array') this.encodedArray(reply.count, reply.bytes, reply.start);
     else if (reply.kind === 'set') this.aggregate(`${modern ? '~' : '*'}${reply.members.length}`, reply.members);
     else if (reply.kind === 'map')
       this.aggregate(modern ? `%${reply.entries.length}` : `*${reply.entries.length * 2}`, reply.entries.flat());
@@ -95,26 +94,38 @@ export class ReplyWriter {
     const bytes =
       capacity === 0 ? NO_BYTES : (takeSpare(capacity) ?? Buffer.allocUnsafeSlow(Math.max(INITIAL_BYTES, capacity)));
     this.length = this.bytes.copy(bytes, 0, start, this.length);
+    this.use(bytes);
+  }
+
+  private use(bytes: Buffer): void {
     this.bytes = bytes;
     this.view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
   }
 
   private bulk(bytes: Uint8Array): void {
     this.raw(`$${bytes.length}\r\n`);
-    if (this.length + bytes.length + 2 > this.bytes.length) this.grow(bytes.length + 2);
-    this.bytes.set(bytes, this.length);
-    this.length += bytes.length;
+    this.append(bytes, CRLF_BYTES);
     this.raw('\r\n');
   }
 
-  private encodedArray(count: number, parts: readonly Uint8Array[]): void {
+  /** To copy a long array would be a long step. So if what has been written fits before it, that is copied instead. */
+  private encodedArray(count: number, bytes: Buffer, start: number): void {
     this.array(count);
-    const bytes = parts.reduce((total, part) => total + part.length, 0);
-    if (this.length + bytes > this.bytes.length) this.grow(bytes);
-    for (const part of parts) {
-      this.bytes.set(part, this.length);
-      this.length += part.length;
+    if (this.length > start) {
+      this.append(bytes.subarray(start));
+      return;
     }
+    const joined = bytes.subarray(start - this.length);
+    this.bytes.copy(joined, 0, 0, this.length);
+    this.length = joined.length;
+    this.use(joined);
+  }
+
+  /** It also makes room for `nextBytes`, since to grow again for those would copy everything. */
+  private append(bytes: Uint8Array, nextBytes = 0): void {
+    if (this.length + bytes.length + nextBytes > this.bytes.length) this.grow(bytes.length + nextBytes);
+    this.bytes.set(bytes, this.length);
+    this.length += bytes.length;
   }
 
   private digitLine(zero: number, digit: number): void {
@@ -145,26 +156,6 @@ export class ReplyWriter {
 
   private grow(needed: number): void {
     this.restartFrom(0, this.length * 2 + needed);
-  }
-}
-
-/** An array of bulk strings that are encoded as they come, so that to write a long one at the end takes only a copy. */
-export class StringArray {
-  private count = 0;
-  private readonly parts: Uint8Array[] = [];
-  private last = new ReplyWriter();
-
-  get reply(): Reply {
-    const { count, parts, last } = this;
-    return { kind: 'encoded array', count, parts: [...parts, last.bytes.subarray(0, last.length)] };
-  }
-
-  push(text: string): void {
-    this.last.write(text);
-    this.count++;
-    if (this.last.length < PART_BYTES) return;
-    this.parts.push(this.last.bytes.subarray(0, this.last.length));
-    this.last = new ReplyWriter();
   }
 }
 

@@ -6,7 +6,8 @@ export type Reply =
   | readonly Reply[]
   | { readonly kind: 'status' | 'verbatim'; readonly text: string }
   | { readonly kind: 'bytes'; readonly bytes: Uint8Array }
-  | { readonly kind: 'encoded array'; readonly count: number; readonly parts: readonly Uint8Array[] }
+  /** Its members lie in `bytes` from `start` on. The writer may keep that buffer, so the reply can be written only once. */
+  | { readonly kind: 'encoded array'; readonly count: number; readonly bytes: Buffer; readonly start: number }
   | { readonly kind: 'double'; readonly value: number }
   | { readonly kind: 'set'; readonly members: readonly Reply[] }
   | { readonly kind: 'map'; readonly entries: readonly (readonly [Reply, Reply])[] };

@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
 import { double, map, OK, set, status, verbatim } from '../../protocol/reply.js';
-import { ReplyWriter, StringArray } from '../../protocol/reply-writer.js';
+import { ReplyWriter } from '../../protocol/reply-writer.js';
 
 function wire(write, protocol = 2) {
   const writer = new ReplyWriter();
@@ -48,12 +48,4 @@ it('leaves the old buffer untouched after a restart', () => {
   writer.restartFrom(4);
   writer.write(3);
   expect([sent.toString(), writer.bytes.toString('latin1', 0, writer.length)]).toEqual([':1\r\n', ':2\r\n:3\r\n']);
-});
-
-it.each([0, 1, 10, 5000])('writes %i strings that were encoded as they came as it would an array of them', (count) => {
-  const texts = Array.from({ length: count }, (_text, n) => `\r\n\xff${n}`.repeat(n % 1000 === 7 ? 9000 : n % 5));
-  const strings = new StringArray();
-  for (const text of texts) strings.push(text);
-  const between = (reply) => wire((out) => out.write(['before', reply, 'after']));
-  expect(between(strings.reply)).toBe(between(texts));
 });

@@ -1,6 +1,6 @@
 import { CommandError } from '../../../protocol/errors.js';
 import { compileGlob } from '../../../protocol/glob.js';
-import { StringArray } from '../../../protocol/reply-writer.js';
+import { StringArray } from '../../../protocol/string-array.js';
 import type { Store } from '../../keyspace/backend.js';
 import type { Entry } from '../../keyspace/entry.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
@@ -59,7 +59,7 @@ export const SCAN_HANDLERS: Handlers = {
     const matches = visibleTo(session, args[0]);
     const { keys, cursor } = yield* list(stores, 0, Number.POSITIVE_INFINITY, matches);
     if (cursor !== 0) throw new CommandError(`the keys come to more than ${MAX_LISTED_BYTES} bytes; use SCAN`);
-    return keys.reply;
+    return yield* keys.toReply();
   },
 
   *scan({ stores, args, session }) {
@@ -79,6 +79,6 @@ export const SCAN_HANDLERS: Handlers = {
     const accepts = (key: string, entry: Entry): boolean =>
       (type === null || type === entry.plan.family) && matches(key);
     const { keys, cursor } = yield* list(stores, Number(args[0]), count, accepts);
-    return [String(cursor), keys.reply];
+    return [String(cursor), yield* keys.toReply()];
   },
 };
