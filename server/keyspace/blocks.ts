@@ -50,7 +50,8 @@ export class Blocks {
   private holeBytes = 0;
   /** By slot. */
   private addresses = new Int32Array(16);
-  private slots = 0;
+  /** Every slot that is in use is below this. Only this class changes it. */
+  slots = 0;
   private readonly freeSlots: number[] = [];
   private readonly pages: DataView[] = [];
   /** By page: the bytes handed out, and those of them that are still in use. */

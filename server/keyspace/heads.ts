@@ -137,6 +137,13 @@ export class Heads extends Blocks {
     keepRead(read);
   }
 
+  /** As `prefetch`, for a run of slots, and without their items. */
+  prefetchHeads(first: number, end: number): void {
+    let read = 0;
+    for (let slot = first; slot < end; slot++) if (this.has(slot)) read ^= this.keyLengthOf(slot) ^ this.countOf(slot);
+    keepRead(read);
+  }
+
   secretOffsetOf(slot: number): number {
     return this.offsetOf(slot) + SECRET;
   }

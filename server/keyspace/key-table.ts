@@ -206,12 +206,30 @@ export class KeyTable implements EntryOwner {
     return entry;
   }
 
-  sweepList({ slot }: Entry, now: number): void {
-    // The caller's entry may be from before an ALTER.
+  sweepList(slot: number, now: number): void {
     const plan = this.plans.values[this.heads.holderOf(slot)] as Plan;
     this.heads.sweep(slot, plan.listRules as ListRules, now);
     this.claims.sweep(slot, now);
     this.charge();
+  }
+
+  /** Sweeps the lists in a run of slots, and makes no entry for them. Gives the slot to go on from, or 0 after the last. */
+  sweepLists(first: number, now: number): number {
+    const { heads } = this;
+    const end = Math.min(first + PREFETCH_BATCH, heads.slots);
+    heads.prefetchHeads(first, end);
+    for (let slot = first; slot < end; slot++)
+      if (heads.has(slot) && heads.holderOf(slot) >= 0) this.sweepList(slot, now);
+    return end < heads.slots ? end : 0;
+  }
+
+  /** Walks the keys that are objects. It may miss one that becomes an object meanwhile. */
+  *listObjects(): Generator<Entry> {
+    const { values } = this.objects;
+    for (let number = 0, { length } = values; number < length; number++) {
+      const entry = values[number];
+      if (entry && !entry.dropped) yield entry;
+    }
   }
 
   expand(slot: number): Filter {

@@ -345,9 +345,18 @@ export class Keyspace {
   sweepFrom(entry: Entry, first: number, now: number, slice: { readonly over: boolean }): number {
     const filter = entry.asObject;
     const next = filter?.sweepFrom(first, now, slice) ?? 0;
-    if (filter === null) this.table.sweepList(entry, now);
+    if (filter === null) this.table.sweepList(entry.slot, now);
     else if (next === 0) this.table.shrink(entry);
     return next;
+  }
+
+  /** With `listObjects`, this reaches every key, and much sooner than `list` does where most are lists. */
+  sweepLists(first: number, now: number): number {
+    return this.table.sweepLists(first, now);
+  }
+
+  listObjects(): Generator<Entry> {
+    return this.table.listObjects();
   }
 
   /** Notes that an object has lost items or claims, for `shrink`. */

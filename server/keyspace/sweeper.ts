@@ -14,8 +14,6 @@ const PAUSE_FACTOR = 300;
 /** An expired key is missing whether or not it has been dropped, and an idle server pays for each time that it wakes. */
 const EXPIRY_CHECK_MS = 100;
 const IDLE_EXPIRY_CHECK_MS = 1000;
-/** A list is swept in about the time that it takes to read the clock. */
-const LISTS_BETWEEN_CLOCK_CHECKS = 64;
 /** The server is busy if its event loop has worked for more than this share of the time since the last check. */
 const BUSY_SHARE = 0.5;
 
@@ -92,18 +90,18 @@ export class Sweeper {
   }
 
   private *sweepAll(): Generator<void> {
-    let lists = 0;
     for (const store of this.backend.stores()) {
       const { keyspace, time } = store;
-      for (const entry of keyspace.list()) {
-        const isList = entry.object === null;
-        let next = isList ? keyspace.sweepFrom(entry, 0, time.now, this.slice) : this.sweepObject(store, entry, 0);
+      for (let next = keyspace.sweepLists(0, time.now); next > 0; next = keyspace.sweepLists(next, time.now))
+        if (this.slice.over) yield;
+      for (const entry of keyspace.listObjects()) {
+        let next = this.sweepObject(store, entry, 0);
         while (next > 0) {
           yield;
           next = entry.dropped ? 0 : this.sweepObject(store, entry, next);
         }
         if (entry.object !== null && !entry.dropped && time.now < entry.expiresAt) this.inspect(entry, store);
-        if ((!isList || ++lists % LISTS_BETWEEN_CLOCK_CHECKS === 0) && this.slice.over) yield;
+        if (this.slice.over) yield;
       }
       for (const _moved of keyspace.markers.sweep(time)) if (this.slice.over) yield;
     }
