@@ -6,6 +6,24 @@ import { getHeapStatistics } from 'node:v8';
 const delays = monitorEventLoopDelay({ resolution: 1 });
 /** A machine that takes back the pages of Node's own code makes the server wait for the disk, whatever it is doing. */
 let faultsBefore = 0;
+/** The most processor time, in ms, that all the server's threads have used between two ticks of the timer. */
+let mostCpu = 0;
+let cpuTimer;
+
+function cpuMs() {
+  const { user, system } = process.cpuUsage();
+  return (user + system) / 1000;
+}
+
+function watchCpu() {
+  let last = cpuMs();
+  mostCpu = 0;
+  cpuTimer = setInterval(() => {
+    const now = cpuMs();
+    mostCpu = Math.max(mostCpu, now - last);
+    last = now;
+  }, 1);
+}
 
 /** A delay is recorded only between two ticks, so the measured work needs a tick on each side of it. */
 async function nextTick() {
@@ -16,14 +34,16 @@ process.on('message', async (request) => {
   if (request === 'start') {
     delays.reset();
     delays.enable();
+    watchCpu();
     faultsBefore = process.resourceUsage().majorPageFault;
     await nextTick();
   }
   if (request === 'stop') {
     await nextTick();
     delays.disable();
+    clearInterval(cpuTimer);
   }
   const { used_heap_size: heapUsed, heap_size_limit: heapLimit } = getHeapStatistics();
   const faults = process.resourceUsage().majorPageFault - faultsBefore;
-  process.send({ max: delays.max / 1e6, p99: delays.percentile(99) / 1e6, faults, heapUsed, heapLimit });
+  process.send({ max: delays.max / 1e6, p99: delays.percentile(99) / 1e6, mostCpu, faults, heapUsed, heapLimit });
 });

@@ -30,9 +30,9 @@ export async function stallsDuring(server, work, afterMs = 0) {
   return { ...(await askMeter(server, 'stop')), stolen: stolenMs() - stolenBefore, result };
 }
 
-/** What the machine did to the server during `stallsDuring`. It is shown beside a stall, and never taken off it. */
-export function interference({ stolen, faults }) {
-  return `${ms(stolen)} of steal time, ${faults} pages read back from the disk`;
+/** What tells the server's part in the stalls from the machine's. It is shown beside a stall, and never taken off it. */
+export function interference({ mostCpu, stolen, faults }) {
+  return `at most ${ms(mostCpu)} of CPU between two ticks; ${ms(stolen)} of steal time, ${faults} pages read back from the disk`;
 }
 
 function spin(forMs, longMs) {
