@@ -1,16 +1,17 @@
 // One server with 50 million items in a filter: stalls, the cost of size, and whether memory_bytes tells the truth.
-import { ID, IDS, load } from '../support/load.mjs';
-import { atMost, bytes, count, mib, ms, note, short, times } from '../support/rows.mjs';
-import { empty, infoOf, startEbbd } from '../support/servers.mjs';
+import { flood, ID, load } from '../support/load.mjs';
+import { atMost, bytes, count, mib, ms, note, percent, rate, short, times } from '../support/rows.mjs';
+import { empty, infoOf, LOAD_CORE, pinSelf, startEbbd } from '../support/servers.mjs';
 import { interference, METER, machineStalls, stallsDuring } from '../support/stalls.mjs';
 
 const STALL_MS = 10;
 
 export async function measure({ sized }) {
+  pinSelf(LOAD_CORE);
   const server = await startEbbd([], { preloads: [METER] });
   const { redis } = server;
   const total = sized(50_000_000);
-  const add = (family, items) => load(server, [`${family}.MADD`, family, ...IDS], items, { pipeline: 1 });
+  const add = (family, items) => flood(server, family, family, items);
   const traffic = (family) => load(server, [`${family}.ADD`, family, ID], total / 100);
   const stalls = [];
   const watch = async (name, work) => {
@@ -29,8 +30,7 @@ export async function measure({ sized }) {
   const started = performance.now();
   await watch('WIN growth', async () => {
     for (const share of [0.05, 0.05, 0.4, 0.5]) {
-      const { cpu } = await add('WIN', total * share);
-      steps.push({ cpu, ...(await infoOf(server)) });
+      steps.push({ ...(await add('WIN', total * share)), ...(await infoOf(server)) });
     }
   });
   const fillMs = Math.round(performance.now() - started);
@@ -69,6 +69,10 @@ export async function measure({ sized }) {
       note(
         `Longest stall of a loop that only reads the clock, on that core, for as long as the growth took`,
         `${ms(machine.max)}; ${machine.long} of over ${STALL_MS} ms in ${short(fillMs / 1000)} s`,
+      ),
+      note(
+        'The load in the second half of the growth',
+        `${rate(large.rate)}; server ${percent((large.cpu * large.rate) / 1e9)}, generator ${percent(large.generator)}`,
       ),
       atMost(`WIN, CPU an add at ${span}`, large.cpu / small.cpu, 2, times, `${short(large.cpu)} ns`),
       atMost(`WIN, bytes an item at ${span}`, largeBytes / smallBytes, 1, times, bytes(largeBytes)),

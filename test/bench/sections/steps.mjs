@@ -1,7 +1,7 @@
 // Commands that meet much untouched memory or overdue work. Each case has a new server, with no warm-up.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { send } from '../support/generator.mjs';
-import { IDS, load } from '../support/load.mjs';
+import { flood, IDS, load } from '../support/load.mjs';
 import { atMost, count, mib, ms, seconds } from '../support/rows.mjs';
 import {
   infoOf,
@@ -82,7 +82,7 @@ async function listing(sized) {
 
 /** Adds to a filter of a fixed size, at full speed, from some time before `work` begins until it ends. */
 async function underLoad(server, sized, work) {
-  const add = () => load(server, ['SBF.MADD', 'traffic', ...IDS], sized(10_000_000), { pipeline: 1 });
+  const add = () => flood(server, 'SBF', 'traffic', sized(10_000_000));
   await add();
   let ended = false;
   const working = work().finally(() => {

@@ -1,4 +1,5 @@
 import { randomBytes, randomUUID } from 'node:crypto';
+import { encode, send } from './generator.mjs';
 import { cpuSeconds, LOAD_CORE, start } from './servers.mjs';
 import { BATCH } from './shapes.mjs';
 
@@ -24,6 +25,28 @@ export async function load(server, words, items, { connections = 50, pipeline = 
   const [, rps, , , p50, , p99, worst] = JSON.parse(`[${run.printed().trim().split('\n').at(-1)}]`).map(Number);
   const cpu = (((await cpuSeconds(server)) - cpuBefore) * 1e9) / (requests * perRequest);
   return { rate: rps * perRequest, p50, p99, worst, cpu };
+}
+
+/**
+ * Sends the MADDs that `load` would without a pipeline, for less processor time. Where a machine has a CPU quota, a costly
+ * generator uses that up, and the host then stops the server too. So this is the load under which stalls are measured.
+ */
+export function flood(server, family, key, items) {
+  const id = randomUUID();
+  const words = [`${family}.MADD`, key, ...Array(BATCH).fill(id)];
+  const [{ bytes, ...counts }] = encode(1, () => words, { idsEach: BATCH });
+  const [first, step] = [bytes.indexOf(id), `$${id.length}\r\n${id}\r\n`.length];
+  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+  let serial = 0;
+  const batch = {
+    ...counts,
+    get bytes() {
+      for (let at = first; at < bytes.length; at += step) view.setUint32(at, serial++);
+      return bytes;
+    },
+  };
+  // The other families have a fixed size, and report many ids as seen once they are overfull.
+  return send(server, Array(Math.ceil(items / BATCH)).fill(batch), family === 'WIN' ? {} : { leastNew: 0 });
 }
 
 /** Ids as a parser would give them: flat strings, where randomUUID's are ropes. */
