@@ -6,7 +6,8 @@ import type { Entry } from './entry.js';
 
 const MIN_PAUSE_MS = 100;
 const MAX_PAUSE_MS = 6000;
-/** A visit to a key takes time even when nothing is due, so many keys may lengthen the pause further. */
+/** A visit to a key takes time even when nothing is due, so many keys lengthen the pause further. */
+const MIN_PAUSE_MS_A_KEY = 0.1;
 const MAX_PAUSE_MS_A_KEY = 0.3;
 const MAX_PAUSE_MS_A_MARKER = 0.001;
 /** Pausing this many times as long as a pass took keeps idle sweeps under 0.5% of a core. */
@@ -76,10 +77,14 @@ export class Sweeper {
   }
 
   private pauseMs(): number {
-    let longest = 0;
-    for (const { keyspace } of this.backend.stores())
-      longest += keyspace.size * MAX_PAUSE_MS_A_KEY + keyspace.markers.count * MAX_PAUSE_MS_A_MARKER;
-    return Math.min(Math.max(MAX_PAUSE_MS, longest), MIN_PAUSE_MS + this.busyMs * PAUSE_FACTOR);
+    let keys = 0;
+    let markers = 0;
+    for (const { keyspace } of this.backend.stores()) {
+      keys += keyspace.size;
+      markers += keyspace.markers.count;
+    }
+    const longest = Math.max(MAX_PAUSE_MS, keys * MAX_PAUSE_MS_A_KEY + markers * MAX_PAUSE_MS_A_MARKER);
+    return Math.min(longest, Math.max(keys * MIN_PAUSE_MS_A_KEY, MIN_PAUSE_MS + this.busyMs * PAUSE_FACTOR));
   }
 
   private sweepObject({ keyspace, time }: Store, entry: Entry, first: number): number {

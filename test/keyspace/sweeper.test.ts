@@ -8,6 +8,7 @@ it.each([
   { keys: 1, passMs: 0, pauseMs: 100 },
   { keys: 1, passMs: 0.5, pauseMs: 250 },
   { keys: 20_000, passMs: 500, pauseMs: 6000 },
+  { keys: 100_000, passMs: 10, pauseMs: 10_000 },
   { keys: 100_000, passMs: 60, pauseMs: 18_100 },
   { keys: 100_000, passMs: 500, pauseMs: 30_000 },
 ])('pauses $pauseMs ms after a pass of $passMs ms over $keys keys', ({ keys, passMs, pauseMs }) => {
