@@ -117,6 +117,8 @@ export const V8_FLAGS = [
   // Rebuilt tables leave gaps in the heap, and to close them doubles a full collection's pause. With this, V8 does so only
   // when the process is idle or short of memory.
   '--gc-experiment-less-compaction',
+  // When the process falls idle, V8 would make up to three full collections in a row, of which the first frees nearly all.
+  process.versions.node.startsWith('20.') ? '--memory-reducer-single-gc' : '--memory-reducer-gc-count=1',
 ];
 
 async function serve(settings: Settings): Promise<void> {
