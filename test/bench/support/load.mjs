@@ -29,7 +29,7 @@ export async function load(server, words, items, { connections = 50, pipeline = 
 
 /**
  * Sends the MADDs that `load` would without a pipeline, for less processor time. Where a machine has a CPU quota, a costly
- * generator uses that up, and the host then stops the server too. So this is the load under which stalls are measured.
+ * generator uses that up, and the host then stops the server too. So the longest loads of the stall rows come from here.
  */
 export function flood(server, family, key, items) {
   const id = randomUUID();
