@@ -7,7 +7,7 @@ export class Commit {
   settled = false;
   /** The error reply, if it failed. */
   failure: string | null = null;
-  private waiters: CommitWaiter[] = [];
+  private waiters: CommitWaiter[] | null = null;
 
   /** Fails as `whenMixed` if only some of `commits` do. */
   static all(commits: readonly Commit[], whenMixed: string): Commit {
@@ -20,7 +20,8 @@ export class Commit {
 
   /** It must not be settled yet. */
   notify(waiter: CommitWaiter): void {
-    this.waiters.push(waiter);
+    if (this.waiters === null) this.waiters = [waiter];
+    else this.waiters.push(waiter);
   }
 
   outcome(): Promise<string | null> {
@@ -34,7 +35,7 @@ export class Commit {
     this.settled = true;
     this.failure = failure;
     const { waiters } = this;
-    this.waiters = [];
-    for (const waiter of waiters) waiter.onSettled();
+    this.waiters = null;
+    if (waiters !== null) for (const waiter of waiters) waiter.onSettled();
   }
 }

@@ -122,7 +122,8 @@ export class ListClaims {
 
   forgetAll(): void {
     this.bySlot.clear();
-    this.charge(-this.bytes);
+    // A negative zero would turn the budget's counts into doubles, and V8 would compile all that reads them again.
+    this.charge(0 - this.bytes);
   }
 
   private isDone({ slot, plan }: ListKey, lo: number, hi: number, now: number): boolean {
