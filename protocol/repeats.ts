@@ -78,12 +78,12 @@ function countAlike(request: Request, most: number): number {
   const itemBytes = frameEnd - 2 - itemStart;
   if (most <= 0 || itemBytes === 0 || itemBytes > MAX_LENGTH) return 0;
   if (!sameBytes(view, frameStart, frameEnd, itemStart - frameStart)) return 0;
-  let count = most;
-  for (let end = itemStart; end > frameStart; end -= THREE_WORDS_BYTES)
-    count = countSame(view, Math.max(end - THREE_WORDS_BYTES, frameStart), end, step, count);
-  let ended = 0;
-  for (let at = frameEnd + step - 2; ended < count && view.getUint16(at, true) === CRLF; at = (at + step) | 0) ended++;
-  return ended;
+  // The first repeat is the model for the others. What lies between two items takes in the CRLF of the frame before.
+  const start = frameEnd - 2;
+  let others = most - 1;
+  for (let end = itemStart + step; end > start; end -= THREE_WORDS_BYTES)
+    others = countSame(view, Math.max(end - THREE_WORDS_BYTES, start), end, step, others);
+  return view.getUint16(start + (others + 1) * step, true) === CRLF ? others + 1 : others;
 }
 
 /** How many of the next `most` frames have the bytes from `start` to `end`, which are up to three words. It reads at least one. */

@@ -88,6 +88,8 @@ it('tells apart keys whose bytes would be equal as doubles, at every alignment',
 
 it.each([
   ['one key', (n) => ['WIN.ADD', 'key', `item ${n}`]],
+  ['48 bytes between items', (n) => ['WIN.ADD', 'k'.repeat(18), `item ${n}`]],
+  ['49 bytes between items', (n) => ['WIN.ADD', 'k'.repeat(19), `item ${n}`]],
   ['other keys', (n) => ['WIN.ADD', `key ${n}`, `item ${n}`]],
   ['a long name', (n) => ['REPLAY.INSERT', `key ${n}`, 'TTL', '1m', 'ITEMS', `item ${n}`]],
   ['a very long name', (n) => ['A.NAME.OF.MORE.THAN.THREE.WORDS', `key ${n}`, `item ${n}`]],

@@ -470,21 +470,23 @@ export class Table implements Buckets, Holder {
     return field(this.slabView, offset + RESTS, Math.imul(slot, this.restBits) + LOW_BITS, this.highMask);
   }
 
+  /** All that it reads is read first, because after each write to a DataView V8 checks every object again. */
   private write(offset: number, slot: number, tag: number, restLow: number, restHigh: number, stamp: number): void {
-    const view = this.slabView;
-    view.setInt32(offset, (view.getInt32(offset, true) & ~(15 << (slot << 2))) | (stamp << (slot << 2)), true);
-    view.setUint8((offset + TAGS + slot) | 0, tag);
+    const { slabView: view, highMask } = this;
+    const stamps = (view.getInt32(offset, true) & ~(15 << (slot << 2))) | (stamp << (slot << 2));
     const bit = Math.imul(slot, this.restBits);
-    if (this.highMask === 0) {
-      setField(view, (offset + RESTS) | 0, bit, this.lowMask, restLow);
-      return;
-    }
-    // Two words that do not overlap, since a read of bytes that were only partly just written stalls the processor.
     const at = (offset + RESTS + (bit >>> 3)) | 0;
     const shift = bit & 7;
-    const before = view.getInt32(at, true) & ((1 << shift) - 1);
-    const after = view.getInt32((at + 4) | 0, true) & ~(this.highMask >>> (32 - LOW_BITS - shift));
-    view.setInt32(at, before | (restLow << shift) | (restHigh << (LOW_BITS + shift)), true);
-    view.setInt32((at + 4) | 0, after | (restHigh >>> (32 - LOW_BITS - shift)), true);
+    const word = view.getInt32(at, true);
+    if (highMask === 0) {
+      view.setInt32(at, (word & ~(this.lowMask << shift)) | (restLow << shift), true);
+    } else {
+      // Two words that do not overlap, since a read of bytes that were only partly just written stalls the processor.
+      const after = view.getInt32((at + 4) | 0, true) & ~(highMask >>> (32 - LOW_BITS - shift));
+      view.setInt32(at, (word & ((1 << shift) - 1)) | (restLow << shift) | (restHigh << (LOW_BITS + shift)), true);
+      view.setInt32((at + 4) | 0, after | (restHigh >>> (32 - LOW_BITS - shift)), true);
+    }
+    view.setInt32(offset, stamps, true);
+    view.setUint8((offset + TAGS + slot) | 0, tag);
   }
 }

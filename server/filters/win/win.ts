@@ -77,7 +77,10 @@ function settingsFor({ options }: Plan, createdAt: number, slabs: Slabs, startsS
 /** It takes no add. Standing in for null, it spares the loops over a batch a test for each item. */
 const NO_TABLE = new Table(1, MAX_PRECISION, UNPOOLED);
 
-/** By item of the batch that was located last: its table, or NO_TABLE if it has none that is up to date. */
+/** By item of the last batch of one key: its index in the filter's shortcuts. To store a table would cost a write barrier. */
+const indexes = new Int32Array(new ArrayBuffer(PREFETCH_BATCH * 4));
+
+/** By item of the last batch across keys: its table, or NO_TABLE if it has none that is up to date. */
 const tables = new Array<Table>(PREFETCH_BATCH).fill(NO_TABLE);
 
 /** A table leads to its server's slabs, so the last batch would keep all the filters of a stopped server in memory. */
@@ -86,11 +89,12 @@ export function forgetLastBatch(): void {
 }
 
 /** Every item must have been noted, in a table from these slabs. The loops are so short that their cache misses overlap. */
-function locateAndFetch(count: number, { onlySlab }: Slabs): void {
+function locateAndFetch(count: number, { onlySlab }: Slabs, shortcuts: readonly Table[] | null): void {
   let read = 0;
   locateNoted(count);
   if (onlySlab !== null) read = fetchSpots(onlySlab, count);
-  else for (let item = 0; item < count; item++) read ^= tables[item].fetch(item);
+  else if (shortcuts === null) for (let item = 0; item < count; item++) read ^= tables[item].fetch(item);
+  else for (let item = 0; item < count; item++) read ^= shortcuts[indexes[item]].fetch(item);
   keepRead(read);
 }
 
@@ -203,19 +207,19 @@ class WinFilter extends ClaimingFilter<WinSegment> {
       const hi = digests[(item << 1) | 1];
       const index = segments.indexAt(lo, hi);
       const shortcut = shortcuts[index];
+      indexes[item] = index;
       if (shortcut.isCurrent(second)) {
         shortcut.note(item, keyHigh(lo, hi, shortcut.depth), keyLow(lo, shortcut.depth));
-        tables[item] = shortcut;
         continue;
       }
       const table = segments.at(lo, hi).note(item, lo, hi, now);
-      tables[item] = shortcuts[index] = table ?? noteNoTable(item);
+      shortcuts[index] = table ?? noteNoTable(item);
       if (table === null) isPrepared = false;
     }
-    locateAndFetch(count, this.memory.slabs);
+    locateAndFetch(count, this.memory.slabs, shortcuts);
     return {
       isPrepared,
-      addWhilePlain: (first, end, answers) => this.addWhilePlain(digests, first, end, answers),
+      addWhilePlain: (first, end, answers) => this.addWhilePlain(shortcuts, digests, first, end, answers),
     };
   }
 
@@ -242,7 +246,7 @@ class WinFilter extends ClaimingFilter<WinSegment> {
       tables[item] = table ?? noteNoTable(item);
       if (table === null && filter !== null) isPrepared = false;
     }
-    locateAndFetch(count, this.memory.slabs);
+    locateAndFetch(count, this.memory.slabs, null);
     return { isPrepared, addWhilePlain: (first, end, answers) => this.addAcross(filters, first, end, answers) };
   }
 
@@ -253,14 +257,21 @@ class WinFilter extends ClaimingFilter<WinSegment> {
     return table;
   }
 
-  private addWhilePlain(digests: Int32Array, first: number, end: number, answers: Int32Array): number {
+  private addWhilePlain(
+    shortcuts: readonly Table[],
+    digests: Int32Array,
+    first: number,
+    end: number,
+    answers: Int32Array,
+  ): number {
     if (this.claims !== null) return first;
     let inserted = 0;
     let item = first;
     while (item < end) {
-      const answer = tables[item].tryAdd(item);
+      const table = shortcuts[indexes[item]];
+      const answer = table.tryAdd(item);
       if (answer === NOT_PLAIN) {
-        if (this.takePrepared(tables[item], digests[item << 1], digests[(item << 1) | 1])) continue;
+        if (this.takePrepared(table, digests[item << 1], digests[(item << 1) | 1])) continue;
         break;
       }
       if (answer === NEW) inserted++;
