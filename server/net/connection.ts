@@ -96,7 +96,7 @@ export class Connection implements Peer, Runnable, CommitWaiter {
     this.localAddress = formatAddress(socket.localAddress ?? '', socket.localPort ?? 0);
     this.session = new Session(id, this, context.services.users.anonymous);
     this.onAuthenticationChange();
-    socket.on('end', () => this.wake());
+    socket.on('end', () => this.onEnd());
     socket.on('drain', () => this.flush());
     socket.on('error', () => socket.destroy());
     socket.on('close', () => this.onClose());
@@ -267,14 +267,21 @@ export class Connection implements Peer, Runnable, CommitWaiter {
     return bytes > MAX_OUTPUT_BYTES || crowded || !this.session.authenticated;
   }
 
-  /** Keeps what is unread, counts it, and stops reading while many whole requests wait. */
   private keepInput(): void {
+    if (this.closing === null) this.holdInput();
+    else this.dropInput();
+  }
+
+  private dropInput(): void {
+    this.reader.discard();
+    this.session.transaction = null;
+    this.holdInput();
+  }
+
+  /** Keeps what is unread, counts it, and stops reading while many whole requests wait. */
+  private holdInput(): void {
     const { reader, session, socket, context } = this;
     assert(this.state !== 'running', 'input must not move while a request points into it');
-    if (this.closing !== null) {
-      reader.discard();
-      session.transaction = null;
-    }
     reader.keep(this.state === 'ready');
     if (context.request.bytes.length > MIB) context.request.release();
     const pause = this.hasBacklog && this.closing === null && reader.unreadBytes > SMALL_INPUT_BYTES;
@@ -297,30 +304,51 @@ export class Connection implements Peer, Runnable, CommitWaiter {
 
   private flush(): void {
     const { socket } = this;
-    if (socket.destroyed || socket.writableEnded) return;
-    const { replies } = this.session;
-    const { stats } = this.context.services;
-    // While the socket is backed up, replies gather in one buffer and not as many small writes.
-    if (this.awaited === null && (this.closing !== null || !socket.writableNeedDrain)) {
-      this.awaited = replies.release(this.send);
-      this.awaited?.notify(this);
-    }
-    this.setOutputBytes(replies.length + socket.writableLength);
-    if (replies.length === 0 && this.unansweredSince > 0 && !this.isBlocked) {
-      stats.onLatency?.((performance.now() - this.unansweredSince) / 1000);
-      if (!this.hasBacklog) this.unansweredSince = 0;
-    }
-    if (this.closing !== null) {
-      if (replies.length > 0 || this.state === 'awaitingCommand') return;
-      // Other clients get no deadline, because a reply that is cut off is an add that the client never hears of.
-      if (this.closing === 'eviction' || !this.session.authenticated) this.linger();
-      const stopped = this.context.stopping || this.session.lastCommand === 'shutdown';
-      if (stopped && readsFarewell(this.session)) socket.write(farewell(this.sentBytes));
-      socket.end(() => this.linger());
-    } else if (this.state === 'awaitingOutput' && !this.outputIsFull) {
+    if (this.closing !== null) this.flushLast();
+    else if (!socket.destroyed && !socket.writableEnded) {
+      // While the socket is backed up, replies gather in one buffer and not as many small writes.
+      this.sendReplies(!socket.writableNeedDrain);
+      if (this.state !== 'awaitingOutput' || this.outputIsFull) return;
       this.state = 'ready';
       setImmediate(() => this.wake());
     }
+  }
+
+  private sendReplies(mayWrite: boolean): void {
+    const { replies } = this.session;
+    if (this.awaited === null && mayWrite) {
+      this.awaited = replies.release(this.send);
+      this.awaited?.notify(this);
+    }
+    this.setOutputBytes(replies.length + this.socket.writableLength);
+    if (replies.length === 0 && this.unansweredSince > 0 && !this.isBlocked) {
+      this.context.services.stats.onLatency?.((performance.now() - this.unansweredSince) / 1000);
+      if (!this.hasBacklog) this.unansweredSince = 0;
+    }
+  }
+
+  /** For a closing connection. It ends the socket once no reply is left. */
+  private flushLast(): void {
+    const { socket } = this;
+    if (socket.destroyed || socket.writableEnded) return;
+    this.sendReplies(true);
+    if (this.session.replies.length > 0 || this.state === 'awaitingCommand') return;
+    // Other clients get no deadline, because a reply that is cut off is an add that the client never hears of.
+    if (this.closing === 'eviction' || !this.session.authenticated) this.linger();
+    const stopped = this.context.stopping || this.session.lastCommand === 'shutdown';
+    if (stopped && readsFarewell(this.session)) socket.write(farewell(this.sentBytes));
+    socket.end(() => this.linger());
+  }
+
+  /** `run` would close an idle connection too, but V8 would then drop its code for the request path at the first disconnect. */
+  private onEnd(): void {
+    if (this.hasBacklog || this.closing !== null) {
+      this.wake();
+      return;
+    }
+    this.closing = 'client';
+    this.dropInput();
+    this.flushLast();
   }
 
   private linger(): void {
@@ -336,7 +364,7 @@ export class Connection implements Peer, Runnable, CommitWaiter {
   private onClose(): void {
     clearTimeout(this.timer);
     this.closing ??= 'client';
-    this.keepInput();
+    this.dropInput();
     this.setOutputBytes(0);
     this.session.endTransfer();
     this.context.onClosed(this);
