@@ -16,6 +16,7 @@ import type { Backend } from './keyspace/backend.js';
 import { BatchClock, type Clock, SYSTEM_CLOCK } from './keyspace/clock.js';
 import { memoryBackend } from './keyspace/memory-backend.js';
 import { Reclaimer } from './keyspace/reclaimer.js';
+import { keepSpecimens } from './keyspace/specimens.js';
 import { Sweeper } from './keyspace/sweeper.js';
 import { createLogger } from './log.js';
 import { ErrorWatch } from './monitoring/error-watch.js';
@@ -108,6 +109,7 @@ export async function launch(
     stats: new Stats(),
     shutdown: requestStop,
   };
+  keepSpecimens(Date.now());
   const watch = new ErrorWatch(log);
   const sweeper = new Sweeper(backend, basics.clock, budget.slabs, watch.inspect);
   monitor?.attach(services, watch);
