@@ -4,7 +4,20 @@ import { join } from 'node:path';
 import { barChart } from '../support/charts.mjs';
 import { nameOf, openPeers } from '../support/peers.mjs';
 import { justStarted, race, warmedUp } from '../support/race.mjs';
-import { atLeast, atMost, byRound, bytes, count, ms, note, percent, rate, short, times } from '../support/rows.mjs';
+import {
+  atLeast,
+  atMost,
+  byRound,
+  bytes,
+  count,
+  ms,
+  note,
+  percent,
+  rate,
+  ratioOf,
+  short,
+  times,
+} from '../support/rows.mjs';
 import { connectTo, LOAD_CORE, pinSelf, startEbbd, tempDir } from '../support/servers.mjs';
 import { BATCH, encodeAdds, encodeMadds, encodeShape, KEY, peerKey, shapesOf } from '../support/shapes.mjs';
 
@@ -37,7 +50,7 @@ class Contest {
     if (isFirst) this.references.set(shape.peerLoad, peers[0]);
     const found = await race(this.rounds, { ...peers, 0: this.references.get(shape.peerLoad), ...contenders });
     for (const index of peers.keys()) {
-      const ratio = found[index].rate / found[0].rate;
+      const ratio = ratioOf(found[index], found[0]);
       const name = `${this.peers[index].name} SET, ${shape.peerLoad === 'uuids' ? 'UUIDs' : shape.title}`;
       this.peerRows.push(note(name, `${times(ratio)}; ${details(found[index])}; ${sizes(found[index])}`));
       this.addBar(name, ratio, false);
@@ -62,14 +75,14 @@ class Contest {
       ours: await warmedUp(this.ebbd, batches, options),
       before: this.before && (await warmedUp(this.before, batches, options)),
     });
-    const ratio = ours.rate / reference.rate;
+    const ratio = ratioOf(ours, reference);
     this.addBar(name, ratio, true);
     const both = `${details(ours)}; it does ${rate(reference.rate)}; ${byRound(ours, reference)}`;
     const work = `${name}, against ${this.peers[0].name}`;
     const rows = [target ? atLeast(work, ratio, target, times, both) : note(work, `${times(ratio)}; ${both}`)];
     if (before) {
       const detail = `it does ${rate(before.rate)}, at ${bytes(before.memory)} an id against ${bytes(ours.memory)}`;
-      rows.push(atLeast(`${name}, against the baseline`, ours.rate / before.rate, NO_SLOWER, times, detail));
+      rows.push(atLeast(`${name}, against the baseline`, ratioOf(ours, before), NO_SLOWER, times, detail));
     }
     return rows;
   }
@@ -106,17 +119,15 @@ async function coldRows(contest, oneKey, baseline) {
   });
   const work = 'WIN.ADD, one key, on a server that has just started';
   const rows = [
-    note(`${work}, against ${contest.peers[0].name}`, `${times(ours.rate / reference.rate)}; ${details(ours)}`),
+    note(`${work}, against ${contest.peers[0].name}`, `${times(ratioOf(ours, reference))}; ${details(ours)}`),
   ];
-  return before ? [...rows, note(`${work}, against the baseline`, times(ours.rate / before.rate))] : rows;
+  return before ? [...rows, note(`${work}, against the baseline`, times(ratioOf(ours, before)))] : rows;
 }
 
 async function logRows(contest) {
   const servers = { logged: contest.ebbd, unlogged: await startEbbd(['--no-persist']) };
   const found = await contest.raceOwn(servers, encodeAdds('WIN.ADD', contest.ids)).finally(servers.unlogged.stop);
-  return [
-    atLeast('WIN.ADD with the log, against `--no-persist`', found.logged.rate / found.unlogged.rate, 0.8, percent),
-  ];
+  return [atLeast('WIN.ADD with the log, against `--no-persist`', ratioOf(found.logged, found.unlogged), 0.8, percent)];
 }
 
 /** The default user is the one that a server with no ACL file has. */
@@ -134,8 +145,8 @@ async function userRows(contest, shape) {
   const stop = () => Promise.all(Object.values(servers).map((server) => server.stop()));
   const { plain, free, limited } = await contest.raceOwn(servers, encodeShape('WIN', shape, contest.ids)).finally(stop);
   return [
-    atLeast('WIN.ADD by a user without restrictions, against no users', free.rate / plain.rate, NO_SLOWER, times),
-    note('WIN.ADD by a user with a key pattern, against no users', times(limited.rate / plain.rate)),
+    atLeast('WIN.ADD by a user without restrictions, against no users', ratioOf(free, plain), NO_SLOWER, times),
+    note('WIN.ADD by a user with a key pattern, against no users', times(ratioOf(limited, plain))),
   ];
 }
 
@@ -153,8 +164,8 @@ async function bloomRows(contest, url, oneKey) {
         return { server, batches, finish: () => server.redis.del(KEY) };
       },
     });
-    contest.addBar(`${peer} ${command}`, bloom.rate / reference.rate, false);
-    rows.push(note(`${peer} ${command}`, `${times(bloom.rate / reference.rate)}; ${details(bloom)}`));
+    contest.addBar(`${peer} ${command}`, ratioOf(bloom, reference), false);
+    rows.push(note(`${peer} ${command}`, `${times(ratioOf(bloom, reference))}; ${details(bloom)}`));
   }
   return rows;
 }

@@ -1,7 +1,7 @@
 // The typed client against ebbd, and ioredis with auto-pipelining against Redis, each with 1,000 calls in flight.
 import { connect as connectEbbd } from '../../../dist/client/index.js';
 import { makeIds } from '../support/load.mjs';
-import { alternate, atLeast, atMost, bytes, note, rate, times } from '../support/rows.mjs';
+import { alternate, atLeast, atMost, bytes, note, rate, ratioOf, times } from '../support/rows.mjs';
 import { connect, LOAD_CORE, pinSelf, startEbbd, startRedis } from '../support/servers.mjs';
 
 const IN_FLIGHT = 1000;
@@ -41,17 +41,17 @@ export async function measure({ rounds, sized }) {
   const sizes = `${bytes(finish.size)} and ${bytes(add.size)}`;
   return {
     rows: [
-      atLeast('Typed client `add`, against ioredis `set`', add.rate / set.rate, 3, times, rates(add, set)),
+      atLeast('Typed client `add`, against ioredis `set`', ratioOf(add, set), 3, times, rates(add, set)),
       atLeast(
         'Typed client `process`, against two ioredis `set`',
-        finish.rate / twoSets.rate,
+        ratioOf(finish, twoSets),
         2,
         times,
         rates(finish, twoSets),
       ),
       note(
         'The same, with work that takes its signal',
-        `${times(withSignal.rate / twoSets.rate)}; ${rates(withSignal, twoSets)}`,
+        `${times(ratioOf(withSignal, twoSets))}; ${rates(withSignal, twoSets)}`,
       ),
       atMost('Bytes an item, finished against added', finish.size / add.size, 1.02, times, sizes),
     ],

@@ -7,7 +7,7 @@ import { MarkerName } from '../../../dist/server/keyspace/markers/names.js';
 import { encode, send } from '../support/generator.mjs';
 import { openPeers, startedAnew } from '../support/peers.mjs';
 import { justStarted, race, warmedUp } from '../support/race.mjs';
-import { atLeast, atMost, bytes, count, note, rate, seconds, times } from '../support/rows.mjs';
+import { atLeast, atMost, bytes, count, note, rate, ratioOf, seconds, times } from '../support/rows.mjs';
 import { empty, infoOf, LOAD_CORE, pinSelf, residentBytes, startEbbd } from '../support/servers.mjs';
 import { encodeAdds, encodeMadds, KEY } from '../support/shapes.mjs';
 
@@ -40,7 +40,7 @@ async function setRows(ebbd, { title, hasTarget, isCold, rest }, { rounds, ids }
   });
   const [work, ratio, detail] = [
     `${title}, against ${peer}`,
-    ours.rate / theirs.rate,
+    ratioOf(ours, theirs),
     `${rate(ours.rate)} and ${rate(theirs.rate)}`,
   ];
   if (!hasTarget) return [note(work, `${times(ratio)}; ${detail}`)];
@@ -118,13 +118,7 @@ async function bloomRateRows(title, key, { rounds, ids }) {
   const { bf, win } = await race(rounds, { bf: await on(servers[0], 'BF.ADD'), win: await on(servers[1], 'WIN.ADD') });
   for (const server of servers) await server.stop();
   return [
-    atLeast(
-      `BF.ADD against WIN.ADD, ${title}`,
-      bf.rate / win.rate,
-      0.9,
-      times,
-      `${rate(bf.rate)} and ${rate(win.rate)}`,
-    ),
+    atLeast(`BF.ADD against WIN.ADD, ${title}`, ratioOf(bf, win), 0.9, times, `${rate(bf.rate)} and ${rate(win.rate)}`),
   ];
 }
 

@@ -3,7 +3,7 @@ import bloomFilters from 'bloom-filters';
 import { BloomFilter } from 'bloomfilter';
 import { WindowFilter } from '../../../dist/server/library/index.js';
 import { makeIds } from '../support/load.mjs';
-import { alternate, atLeast, note, rate, times } from '../support/rows.mjs';
+import { alternate, atLeast, note, rate, ratioOf, times } from '../support/rows.mjs';
 import { pinSelf, SERVER_CORE } from '../support/servers.mjs';
 
 /** bloom-filters is so slow that it gets only this share of the ids. */
@@ -35,9 +35,9 @@ export async function measure({ rounds, sized }) {
     const work = `In-process WIN add, ERROR ${error.toExponential()}, against`;
     const rates = (other) => `${rate(ours.rate)} and ${rate(other.rate)}`;
     rows.push(
-      atLeast(`${work} npm bloom-filters`, ours.rate / slow.rate, 1, times, rates(slow)),
-      atLeast(`${work} npm bloomfilter's \`add\``, ours.rate / add.rate, 1, times, rates(add)),
-      note(`${work} its \`test\` then \`add\``, `${times(ours.rate / testAndAdd.rate)}; ${rates(testAndAdd)}`),
+      atLeast(`${work} npm bloom-filters`, ratioOf(ours, slow), 1, times, rates(slow)),
+      atLeast(`${work} npm bloomfilter's \`add\``, ratioOf(ours, add), 1, times, rates(add)),
+      note(`${work} its \`test\` then \`add\``, `${times(ratioOf(ours, testAndAdd))}; ${rates(testAndAdd)}`),
     );
   }
   return { rows };

@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { encode } from '../support/generator.mjs';
 import { openPeers, startedAnew } from '../support/peers.mjs';
 import { race, warmedUp } from '../support/race.mjs';
-import { byRound, note, rate, times } from '../support/rows.mjs';
+import { byRound, note, rate, ratioOf, times } from '../support/rows.mjs';
 import { LOAD_CORE, pinSelf, startEbbd } from '../support/servers.mjs';
 import { encodeMadds, KEY } from '../support/shapes.mjs';
 
@@ -68,7 +68,7 @@ async function compare(title, ourBatches, theirBatches, options, { rounds, peer 
     theirs: async () => ({ ...(await redis()), options }),
   }).finally(ebbd.stop);
   const detail = `${rate(ours.rate)} and ${rate(theirs.rate)}; ${byRound(ours, theirs)}`;
-  return [note(`${title}: messages a second, against ${peer}`, `${times(ours.rate / theirs.rate)}; ${detail}`)];
+  return [note(`${title}: messages a second, against ${peer}`, `${times(ratioOf(ours, theirs))}; ${detail}`)];
 }
 
 export async function measure({ rounds, sized, runCase }) {

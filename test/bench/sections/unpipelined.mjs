@@ -1,7 +1,7 @@
 // One request at a time on each of 50 connections. The load is redis-benchmark's, which has no collector to add pauses.
 import { ID, load } from '../support/load.mjs';
 import { nameOf } from '../support/peers.mjs';
-import { alternate, atLeast, atMost, byRound, ms, note, rate, short, times } from '../support/rows.mjs';
+import { alternate, atLeast, atMost, byRound, ms, note, rate, ratioOf, short, times } from '../support/rows.mjs';
 import { empty, startEbbd, startRedis } from '../support/servers.mjs';
 
 const details = ({ rate: value, p50, p99, worst, cpu }) =>
@@ -24,9 +24,9 @@ export async function measure({ rounds, sized, baseline }) {
     rows: [
       note(`${await nameOf(redis)} SET, no pipelining`, details(set)),
       ...(before ? [note("The baseline's WIN.ADD, no pipelining", details(before))] : []),
-      atLeast('WIN.ADD, no pipelining', add.rate / set.rate, 0.95, times, `${details(add)}; ${byRound(add, set)}`),
-      atMost("Its p99, against Redis's", add.p99 / set.p99, 1.5, times),
-      atMost("Its worst latency, against Redis's", add.worst / set.worst, 2, times, byRound(add, set, 'worst')),
+      atLeast('WIN.ADD, no pipelining', ratioOf(add, set), 0.95, times, `${details(add)}; ${byRound(add, set)}`),
+      atMost("Its p99, against Redis's", ratioOf(add, set, 'p99'), 1.5, times),
+      atMost("Its worst latency, against Redis's", ratioOf(add, set, 'worst'), 2, times, byRound(add, set, 'worst')),
     ],
   };
 }

@@ -50,9 +50,18 @@ export function mediansOf(runs) {
   return { ...Object.fromEntries(medians), runs };
 }
 
-/** One contender's figure against another's in each round, in order. It shows the noise, and a warm-up that has not ended. */
+function ratiosOf(ours, theirs, field) {
+  return ours.runs.map((run, round) => run[field] / theirs.runs[round][field]);
+}
+
+/** The median of the rounds' ratios. A ratio of two medians could compare rounds in which the machine's speed differed. */
+export function ratioOf(ours, theirs, field = 'rate') {
+  return median(ratiosOf(ours, theirs, field));
+}
+
+/** The ratio in each round, in order. It shows the noise, and a warm-up that has not ended. */
 export function byRound(ours, theirs, field = 'rate') {
-  return `by round ${ours.runs.map((run, round) => short(run[field] / theirs.runs[round][field])).join(', ')}`;
+  return `by round ${ratiosOf(ours, theirs, field).map(short).join(', ')}`;
 }
 
 /** As a Markdown table. */
