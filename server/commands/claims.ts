@@ -9,7 +9,7 @@ import { DigestSet } from '../filters/dbf/digest-set.js';
 import type { Entry } from '../keyspace/entry.js';
 import { type AnswerWriter, answerItems, answerZeros, type Operation } from './batch.js';
 import type { ItemCall, ItemHandler } from './context.js';
-import { lookUp, lookUpOrCreate, readCreation, requireFormat2 } from './filter-lookup.js';
+import { lookUp, lookUpOrCreate, readCreation } from './filter-lookup.js';
 import { requireFewItems } from './work-limits.js';
 
 const TOKEN = 2;
@@ -49,7 +49,6 @@ const writeState: AnswerWriter = (out, outcome) =>
 
 const claim: ItemHandler = (call) => {
   const { request, store } = call;
-  requireFormat2(store, 'claims need');
   requireToken(request);
   const creation = readCreation(call, TOKEN + 1, 'CLAIM');
   const firstItem = TOKEN + 1 + creation.length;
@@ -73,7 +72,6 @@ const claim: ItemHandler = (call) => {
 
 const done: ItemHandler = (call) => {
   const { request, store } = call;
-  requireFormat2(store, 'claims need');
   const { now } = store.time;
   const entry = lookUp(call);
   requireFewItems(request.count - 2, entry?.plan.addWeight);
@@ -82,7 +80,6 @@ const done: ItemHandler = (call) => {
 
 const release: ItemHandler = (call) => {
   const { request, store } = call;
-  requireFormat2(store, 'claims need');
   requireToken(request);
   requireFewItems(request.count - TOKEN - 1);
   const { now } = store.time;

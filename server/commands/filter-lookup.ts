@@ -79,14 +79,6 @@ export function findFilter(store: Store, view: DataView, start: number, end: num
   return entry;
 }
 
-/** `subject` is what would need it, with its verb. */
-export function requireFormat2({ format }: Store, subject: string): void {
-  if (format >= 2) return;
-  throw new CommandError(
-    `${subject} storage format 2, and this cluster keeps to format ${format} until every node is upgraded`,
-  );
-}
-
 function noSuchFilter(family: FamilyName, reason = ''): CommandError {
   return new CommandError(`no such filter${reason}; create it with ${family.toUpperCase()}.RESERVE`);
 }
@@ -123,7 +115,6 @@ export function reserve(store: Store, family: FamilyName, key: string, options: 
 }
 
 function create(store: Store, key: string | Uint8Array, plan: Plan): Entry {
-  if (plan.options.onrepeat === 'extend') requireFormat2(store, 'ONREPEAT extend needs');
   return store.keyspace.create(key, plan, store.time.now);
 }
 

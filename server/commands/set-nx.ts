@@ -20,7 +20,7 @@ import {
   UNIX_MILLISECONDS,
   UNIX_SECONDS,
 } from './expiry.js';
-import { isWordAt, requireFormat2 } from './filter-lookup.js';
+import { isWordAt } from './filter-lookup.js';
 
 /** The argument after the value. */
 const FIRST_OPTION = 3;
@@ -129,7 +129,6 @@ function setEach(call: ItemCall, hasOptions: boolean, write: (out: ReplyWriter, 
   const { keyspace } = store;
   const { now } = store.time;
   const count = request.repeats + 1;
-  requireFormat2(store, 'SET NX needs');
   if (hasOtherKeys) {
     batch.assign(view, keys, count);
     keyspace.markers.prefetch(batch);

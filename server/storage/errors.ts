@@ -1,5 +1,5 @@
 /** The version of everything stored: frames, records, snapshots, and the layout of the filters in them. */
-export const FORMAT_VERSION = 2;
+export const FORMAT_VERSION = 3;
 
 /** A place where stored data is not what was written. */
 export interface Flaw {

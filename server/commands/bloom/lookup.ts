@@ -4,7 +4,7 @@ import type { Store } from '../../keyspace/backend.js';
 import type { Entry } from '../../keyspace/entry.js';
 import { FOREVER } from '../../plans.js';
 import type { Services } from '../context.js';
-import { findFilter, requireFormat2, wrongType } from '../filter-lookup.js';
+import { findFilter, wrongType } from '../filter-lookup.js';
 import { type BloomOptions, DEFAULT_OPTIONS, defaultPlan, planFor } from './options.js';
 
 export function servesBloom({ plan }: Entry): boolean {
@@ -19,7 +19,6 @@ export function lookUpBloom(store: Store, view: DataView, start: number, end: nu
 }
 
 export function createBloom({ settings }: Services, store: Store, key: Uint8Array, options: BloomOptions): Entry {
-  requireFormat2(store, 'a filter that a BF command creates needs');
   const plan = options === DEFAULT_OPTIONS ? defaultPlan(settings.bfWindowMs) : planFor(options, settings.bfWindowMs);
   return store.keyspace.create(key, plan, store.time.now);
 }

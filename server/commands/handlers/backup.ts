@@ -13,7 +13,6 @@ import { readMarkerPart } from '../../storage/backup/markers.js';
 import { BEGIN, type Beginning, partsIn, readBeginning } from '../../storage/backup/parts.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
 import type { Call, Handlers, Services } from '../context.js';
-import { requireFormat2 } from '../filter-lookup.js';
 import type { Session } from '../session.js';
 
 /** A transfer holds up ALTER or snapshots, so a client that has stopped must not keep it for long. */
@@ -186,7 +185,6 @@ export const BACKUP_HANDLERS: Handlers = {
         'NOPERM',
       );
     const store = storeOfGroup(call);
-    requireFormat2(store, 'a restore needs');
     try {
       if (part.length > 0) mergeMarkers(part, store, services);
     } catch (error) {
@@ -198,7 +196,6 @@ export const BACKUP_HANDLERS: Handlers = {
   /** Replies 1 once the filter is there, and 0 while it needs more parts. */
   'backup.load'(call) {
     if (!['new', 'again', 'replace'].includes(keyword(call.args[1]))) throw syntaxError();
-    requireFormat2(call.stores[0], 'a restore needs');
     let isComplete = 1;
     try {
       isComplete = load(call, call.payload as Buffer);

@@ -12,7 +12,7 @@ import { type Store, WAIT } from '../../keyspace/backend.js';
 import type { Keyspace } from '../../keyspace/keyspace.js';
 import { alteredPlan } from '../../plans.js';
 import { type Call, type Handlers, type Pause, type Services, WAIT_A_MOMENT } from '../context.js';
-import { existing, requireFormat2, reserve, sweepInSlices } from '../filter-lookup.js';
+import { existing, reserve, sweepInSlices } from '../filter-lookup.js';
 
 type FamilyHandler = (call: Call, family: FamilyName) => Reply | Generator<Pause, Reply>;
 
@@ -54,7 +54,6 @@ const BY_OPERATION: Partial<Record<FilterOperation, FamilyHandler>> = {
     const [key, ...words] = call.args;
     const changes = parseOptions(family, words);
     alteredPlan(existing(store, family, key).plan, changes);
-    requireFormat2(store, 'ALTER needs');
     // This finishes what an earlier ALTER left to do, which would otherwise be done in one step.
     yield* sweepInSlices(store, key);
     const deadline = performance.now() + MAX_ALTER_WAIT_MS;
@@ -74,7 +73,6 @@ const BY_OPERATION: Partial<Record<FilterOperation, FamilyHandler>> = {
   clear({ stores: [store], args }, family) {
     const entry = existing(store, family, args[0]);
     const startsSmall = !store.keyspace.hasRoomToClear(entry);
-    if (startsSmall) requireFormat2(store, 'with too little memory for the CAPACITY, CLEAR needs');
     store.keyspace.clear(entry, store.time.now, startsSmall);
     return OK;
   },

@@ -20,7 +20,7 @@ import {
   UNIX_MILLISECONDS,
   UNIX_SECONDS,
 } from '../expiry.js';
-import { requireFormat2, sweepInSlices } from '../filter-lookup.js';
+import { sweepInSlices } from '../filter-lookup.js';
 
 const CONDITIONS = ['nx', 'xx', 'gt', 'lt'];
 /** The argument of EXPIRE that follows the time. */
@@ -199,7 +199,6 @@ export const KEY_HANDLERS: Partial<Record<string, KeyHandler>> = {
   rename(request, store) {
     const key = find(request, store);
     if (!key) throw new CommandError('no such key');
-    requireFormat2(store, 'RENAME needs');
     key.rename(nameAt(request, 2));
     return OK;
   },
