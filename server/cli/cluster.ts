@@ -1,7 +1,7 @@
 import { Command, Option, type OptionValues } from 'commander';
 import { formatSize } from '../../protocol/units.js';
 import type { ClusterStatus } from '../cluster/status.js';
-import type { Member } from '../cluster/view.js';
+import { formatOf, type Member } from '../cluster/view.js';
 import { formatAddress } from '../net/address.js';
 import { clusterSettings, limitOptions, natsOptions } from './cluster-flags.js';
 import { ranged } from './flags.js';
@@ -51,19 +51,19 @@ function addressOf(member: Member | null): string {
   return member ? formatAddress(member.host, member.port) : 'none';
 }
 
-function nodeRows({ nodes, groups }: ClusterStatus): string[][] {
+function nodeRows({ nodes, waiting, groups }: ClusterStatus): string[][] {
   const count = (node: Member, role: 'owner' | 'standby'): string =>
     String(groups.filter((group) => group[role] === node).length);
   return [
-    ['NODE', 'ID', 'STATE', 'OWNS', 'STANDBY FOR', 'MEMORY', 'READS FORMAT'],
-    ...nodes.map((node) => [
+    ['NODE', 'ID', 'STATE', 'OWNS', 'STANDBY FOR', 'MEMORY', 'FORMAT'],
+    ...[...nodes, ...waiting].map((node) => [
       addressOf(node),
       node.id.slice(0, 8),
-      node.state,
+      waiting.includes(node) ? 'waiting' : node.state,
       count(node, 'owner'),
       count(node, 'standby'),
       formatSize(node.memory),
-      String(node.format ?? 1),
+      String(formatOf(node)),
     ]),
   ];
 }

@@ -1,19 +1,21 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Backend } from '../keyspace/backend.js';
 import type { ClusterSettings, HostAndPort } from '../settings.js';
+import { FORMAT_VERSION } from '../storage/errors.js';
 import { ClusterBackend } from './cluster-backend.js';
 import { Nats } from './jetstream/connection.js';
 import { Names, probePermissions, provision } from './jetstream/layout.js';
 import { SnapshotStore } from './jetstream/snapshot-store.js';
 import { waitFor } from './jetstream/waiting.js';
+import { migrate } from './migration.js';
 import { ClusterNode, type NodeParts } from './node.js';
 
 const EVERY_ADDRESS = new Set(['0.0.0.0', '::']);
 const DENIED_CHECK_MS = 100;
 
 /**
- * Joins the cluster, creating it if need be. `listening` is where this process takes clients. It waits for NATS until
- * `signal` says to stop.
+ * Joins the cluster, creating it if need be. `listening` is where this process takes clients. It waits for NATS, and
+ * for older nodes to stop, until `signal` says to stop.
  */
 export async function joinCluster(
   settings: ClusterSettings,
@@ -42,10 +44,11 @@ export async function joinCluster(
     // The address from which NATS sees this node is the best guess at one that others can reach.
     const host = EVERY_ADDRESS.has(listening.host) ? nats.connection.info?.client_ip : listening.host;
     const address = settings.announce ?? { host: host ?? '127.0.0.1', port: listening.port };
+    if (shape.format < FORMAT_VERSION) await migrate(nats, names, address, waiting);
     const node = new ClusterNode({ nats, names, snapshots }, shape, address, parts);
     await joinUnlessDenied(node, node.join(settings.access));
     parts.log.info(
-      { cluster: names.cluster, node: node.id, announce: address, groups, replicas, format: node.upgrade.format },
+      { cluster: names.cluster, node: node.id, announce: address, groups, replicas, format: FORMAT_VERSION },
       'joined the cluster',
     );
     return new ClusterBackend(node);

@@ -1,7 +1,7 @@
 import { type KV, Kvm } from '@nats-io/kv';
 import type { Logger } from 'pino';
 import type { Nats } from './jetstream/connection.js';
-import { FencedStream, isStorageFull, reasonOf } from './jetstream/fenced-stream.js';
+import { isStorageFull, reasonOf } from './jetstream/fenced-stream.js';
 import type { Names } from './jetstream/layout.js';
 import type { StandIn } from './stand-in.js';
 import type { Member } from './view.js';
@@ -22,6 +22,14 @@ interface Heartbeat extends Member {
   readonly tick: number;
 }
 
+interface MembershipParts {
+  readonly log: Logger;
+  readonly standIn?: StandIn;
+  self(): Member;
+  /** It is told whether anything changed besides sequences and memory. */
+  onHeard?(changed: boolean): void;
+}
+
 /** Calls `onHeard` with every heartbeat that the KV store has stored. Gives a function that unsubscribes. */
 export function listenForHeartbeats(nats: Nats, names: Names, onHeard: (heartbeat: Heartbeat) => void): () => void {
   const subscription = nats.connection.subscribe(names.heardSubject, {
@@ -31,19 +39,6 @@ export function listenForHeartbeats(nats: Nats, names: Names, onHeard: (heartbea
     },
   });
   return () => subscription.unsubscribe();
-}
-
-/** The last heartbeat of each node that the KV store still holds, and the milliseconds from it to the newest. */
-export async function storedHeartbeats(nats: Nats, names: Names): Promise<{ member: Member; age: number }[]> {
-  const stream = new FencedStream(nats, `KV_${names.nodesBucket}`);
-  const { state } = await nats.manager.streams.info(stream.name, { subjects_filter: '>' });
-  const found = await Promise.all(Object.keys(state.subjects ?? {}).map((key) => stream.get({ last_by_subj: key })));
-  const stored = found.filter((message) => message !== null);
-  const newest = Math.max(...stored.map(({ storedAt }) => storedAt));
-  return stored.flatMap(({ bytes, storedAt }) => {
-    const member = parseHeartbeat(bytes.toString());
-    return member ? [{ member, age: newest - storedAt }] : [];
-  });
 }
 
 function parseHeartbeat(text: string): Heartbeat | null {
@@ -81,28 +76,17 @@ export class Membership {
     private readonly nats: Nats,
     names: Names,
     private readonly bucket: KV,
-    private readonly standIn: StandIn,
-    private readonly log: Logger,
-    private readonly self: () => Member,
-    private readonly onHeard: (changed: boolean) => void,
+    private readonly parts: MembershipParts,
   ) {
-    this.id = self().id;
+    this.id = parts.self().id;
     this.stopListening = listenForHeartbeats(nats, names, (heartbeat) => this.hear(heartbeat));
     this.timer = setInterval(() => this.beat(), HEARTBEAT_MS);
     this.tick++;
     this.announce();
   }
 
-  /** `onHeard` is told whether anything changed besides sequences and memory. */
-  static async start(
-    nats: Nats,
-    names: Names,
-    standIn: StandIn,
-    log: Logger,
-    self: () => Member,
-    onHeard: (changed: boolean) => void,
-  ): Promise<Membership> {
-    return new Membership(nats, names, await new Kvm(nats.js).open(names.nodesBucket), standIn, log, self, onHeard);
+  static async start(nats: Nats, names: Names, parts: MembershipParts): Promise<Membership> {
+    return new Membership(nats, names, await new Kvm(nats.js).open(names.nodesBucket), parts);
   }
 
   get settled(): boolean {
@@ -130,7 +114,7 @@ export class Membership {
   async stop(): Promise<void> {
     clearInterval(this.timer);
     this.stopListening();
-    await this.standIn.stop();
+    await this.parts.standIn?.stop();
     await this.send(this.tick);
   }
 
@@ -139,14 +123,17 @@ export class Membership {
     if (this.echoing || !this.nats.connected) return;
     if ((this.tick - this.echoedTick - UNANSWERED_TICKS) % REPEAT_LOG_TICKS === 0) {
       const reason = this.failure ? reasonOf(this.failure) : 'they are stored, but come back late or not at all';
-      this.log.warn({ reason }, "waiting for this node's heartbeats; until they return, it takes over no slot group");
+      this.parts.log.warn(
+        { reason },
+        "waiting for this node's heartbeats; until they return, it takes over no slot group",
+      );
     }
     if (!isStorageFull(this.failure)) this.nats.reconnectIfStuck(this.echoedAt);
   }
 
   private async send(tick: number): Promise<void> {
-    const heartbeat: Heartbeat = { ...this.self(), tick };
-    this.standIn.update(this.nats.connected ? heartbeat : null);
+    const heartbeat: Heartbeat = { ...this.parts.self(), tick };
+    this.parts.standIn?.update(this.nats.connected ? heartbeat : null);
     if (!this.nats.connected) return;
     // A failure is kept only to explain the missing echo.
     this.failure = await this.bucket.put(heartbeat.id, JSON.stringify(heartbeat)).then(
@@ -161,7 +148,7 @@ export class Membership {
     if (id === this.id) {
       // A late echo proves nothing: the others' heartbeats may be held up just as long.
       if (tick < this.tick - 1 || tick <= this.echoedTick) return;
-      if (!this.echoing) this.log.info("this node's heartbeats return again");
+      if (!this.echoing) this.parts.log.info("this node's heartbeats return again");
       this.echoedTick = tick;
       this.echoedAt = performance.now();
       this.echoes++;
@@ -173,6 +160,6 @@ export class Membership {
       if (!before) this.announce();
       this.heard.set(id, { member: heartbeat, atEcho: this.echoes });
     }
-    this.onHeard(!before || placementFieldsOf(before) !== placementFieldsOf(heartbeat));
+    this.parts.onHeard?.(!before || placementFieldsOf(before) !== placementFieldsOf(heartbeat));
   }
 }

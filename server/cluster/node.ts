@@ -1,8 +1,8 @@
-import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import type { MemoryBudget } from '../filters/core/memory.js';
 import type { BatchClock } from '../keyspace/clock.js';
+import { formatAddress } from '../net/address.js';
 import type { HostAndPort, NatsAccess } from '../settings.js';
 import { FORMAT_VERSION } from '../storage/errors.js';
 import { JournalTotals } from '../storage/journal.js';
@@ -13,8 +13,7 @@ import { HEARTBEAT_MS, Membership } from './membership.js';
 import { SlotGroup } from './slot-group.js';
 import { StandIn } from './stand-in.js';
 import { StorageKeeper } from './storage-keeper.js';
-import { FormatUpgrade } from './upgrade.js';
-import { type GroupView, type Member, viewOf } from './view.js';
+import { formatOf, type GroupView, type Member, newNodeId, viewOf } from './view.js';
 
 const WATCH_MS = 100;
 const MAX_JOIN_MS = 15_000;
@@ -36,11 +35,10 @@ export interface NodeParts {
  * This process as a member of the cluster. It keeps the view (who owns each slot group), and its groups act on that.
  */
 export class ClusterNode {
-  readonly id = randomBytes(20).toString('hex');
+  readonly id = newNodeId();
   readonly nats: Nats;
   readonly totals = new JournalTotals();
   readonly groups: readonly SlotGroup[];
-  readonly upgrade: FormatUpgrade;
   readonly storage: StorageKeeper;
   state: Member['state'] = 'joining';
   members: readonly Member[] = [];
@@ -49,6 +47,7 @@ export class ClusterNode {
   readonly lastOwnedAt: number[];
   private membership: Membership | null = null;
   private staleView = false;
+  private readonly reportedOlder = new Set<string>();
   private addressCheckAtEcho = ADDRESS_CHECK_AFTER_ECHOES;
   private readonly timer = setInterval(() => this.watch(), WATCH_MS);
 
@@ -61,20 +60,12 @@ export class ClusterNode {
     this.nats = place.nats;
     this.storage = new StorageKeeper(place, parts.log, () => this.groups);
     this.view = viewOf([], shape.groups);
-    this.upgrade = new FormatUpgrade(shape, {
-      place,
-      log: parts.log,
-      echoes: () => this.membership?.echoes ?? 0,
-      members: () => this.members,
-      onMoved: () => this.refresh(),
-    });
     this.lastOwnedAt = this.view.map(() => performance.now());
     const shared = {
       ...parts,
       place,
       totals: this.totals,
       selfId: this.id,
-      clusterFormat: () => this.upgrade.format,
       viewOf: (group: number) => (this.membership?.settled ? this.view[group] : null),
       onChange: () => this.announce(),
     };
@@ -88,14 +79,17 @@ export class ClusterNode {
   /** Resolves once every group has an owner, or has had time to find one. */
   async join(access: NatsAccess): Promise<void> {
     const { nats, names } = this.place;
-    const self = (): Member => this.self();
-    const standIn = new StandIn({ access, bucket: names.nodesBucket, heartbeatMs: HEARTBEAT_MS }, this.parts.log);
-    this.membership = await Membership.start(nats, names, standIn, this.parts.log, self, (changed) =>
-      this.hear(changed),
-    );
+    const { log } = this.parts;
+    const standIn = new StandIn({ access, bucket: names.nodesBucket, heartbeatMs: HEARTBEAT_MS }, log);
+    this.membership = await Membership.start(nats, names, {
+      log,
+      standIn,
+      self: () => this.self(),
+      onHeard: (changed) => this.hear(changed),
+    });
     await waitFor(() => this.membership?.settled === true && this.view.every(({ owner }) => owner), MAX_JOIN_MS);
     const groups = this.view.flatMap(({ owner }, group) => (owner ? [] : [group]));
-    if (groups.length > 0) this.parts.log.warn({ groups }, 'starting although some slot groups have no owner yet');
+    if (groups.length > 0) log.warn({ groups }, 'starting although some slot groups have no owner yet');
     this.state = 'serving';
     this.announce();
   }
@@ -152,9 +146,20 @@ export class ClusterNode {
   private refresh(): void {
     this.markOwned();
     this.staleView = false;
-    this.members = [this.self(), ...(this.membership?.others ?? []).filter((member) => this.upgrade.admits(member))];
+    this.members = [this.self(), ...(this.membership?.others ?? []).filter((member) => this.admits(member))];
     this.view = viewOf(this.members, this.groups.length);
     for (const group of this.groups) group.onViewChange();
+  }
+
+  /** An older node that wakes after a migration cannot read the streams, so it is left out of every plan. */
+  private admits(member: Member): boolean {
+    if (formatOf(member) >= FORMAT_VERSION) return true;
+    if (!this.reportedOlder.has(member.id)) {
+      const fields = { node: member.id, address: formatAddress(member.host, member.port) };
+      this.parts.log.error(fields, "a node cannot read the cluster's format and gets no slot groups; upgrade it");
+    }
+    this.reportedOlder.add(member.id);
+    return false;
   }
 
   private markOwned(): void {
@@ -168,7 +173,6 @@ export class ClusterNode {
     for (const group of this.groups) group.owned?.watch();
     this.storage.watch();
     if (this.staleView) this.refresh();
-    if (this.membership?.settled) this.upgrade.advance();
     const echoes = this.membership?.echoes ?? 0;
     if (echoes < this.addressCheckAtEcho) return;
     this.addressCheckAtEcho = echoes + ADDRESS_CHECK_EVERY_ECHOES;

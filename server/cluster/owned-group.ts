@@ -29,8 +29,6 @@ const UNKNOWN = 'UNKNOWN NATS did not answer in time; the command may or may not
 export interface OwnerParts {
   readonly totals: JournalTotals;
   readonly log: Logger;
-  /** The format that the cluster writes, as far as this node knows. */
-  clusterFormat(): number;
 }
 
 /** Serves a slot group from the time this node takes it over until the node hands it over or is replaced. */
@@ -63,22 +61,13 @@ export class OwnedGroup implements Store {
       },
       onFailed: (error) => this.fail(error),
     });
-    const chooseFormat = (): number => this.adoptFormat();
     const { snapshots } = journal.place;
     const room = {
       measure: async (): Promise<number> => snapshots.space.roomForSnapshot,
       // What an earlier owner left goes first, so that NATS never holds more than two snapshots of the group.
       take: async (): Promise<void> => this.removeOrphans((await snapshots.list()).get(index) ?? []),
     };
-    this.snapshotter = new Snapshotter(
-      { ...parts, journal, minLogBytes: MIN_LOG_BYTES, chooseFormat, room },
-      this.recorder,
-      replica,
-    );
-  }
-
-  get format(): number {
-    return this.journal.format;
+    this.snapshotter = new Snapshotter({ ...parts, journal, minLogBytes: MIN_LOG_BYTES, room }, this.recorder, replica);
   }
 
   get writable(): boolean {
@@ -112,12 +101,9 @@ export class OwnedGroup implements Store {
     this.stalledOn = this.unansweredMs > STALL_MS ? this.watched : null;
   }
 
-  /**
-   * Adopts a newer format, records the time and starts snapshots that are due. Call it often while NATS can be reached.
-   */
+  /** Records the time and starts snapshots that are due. Call it often while NATS can be reached. */
   maintain(): void {
     const { journal, snapshotter, keyspace } = this;
-    if (!snapshotter.saving) this.adoptFormat();
     if (!this.writable || performance.now() - this.maintainedAt < MAINTENANCE_MS) return;
     this.maintainedAt = performance.now();
     if (keyspace.size + keyspace.markers.count > 0) this.recorder.records.markTime(this.time.now);
@@ -196,19 +182,5 @@ export class OwnedGroup implements Store {
       .finally(() => {
         this.freeing = false;
       });
-  }
-
-  /**
-   * Call only between snapshots. One that began in the older format could not hold the newer changes, and loading it
-   * would pass over their records.
-   */
-  private adoptFormat(): number {
-    const format = this.parts.clusterFormat();
-    if (format > this.format && this.writable) {
-      this.journal.raiseFormat(format);
-      // A message goes out at once, so that an old node which wakes cannot take over even an idle group.
-      this.recorder.records.markTime(this.time.now);
-    }
-    return this.format;
   }
 }

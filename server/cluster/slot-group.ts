@@ -145,7 +145,6 @@ export class SlotGroup {
       time,
       serving: false,
       writable: false,
-      format: 1,
       commit: () => null,
     };
     return this.copy;
@@ -167,7 +166,6 @@ export class SlotGroup {
   private async takeOver(copy: Copy): Promise<void> {
     const { journal, replica, time } = copy;
     if (this.stopping) return;
-    journal.raiseFormat(this.parts.clusterFormat());
     await journal.claim();
     const downtime = await journal.downtime();
     if (replica.time === 0) time.start();

@@ -4,10 +4,9 @@ import { slotsOfGroup } from '../../protocol/slots.js';
 import type { NatsAccess } from '../settings.js';
 import { Nats } from './jetstream/connection.js';
 import { FencedStream } from './jetstream/fenced-stream.js';
-import { Names, readShape, writtenFormat } from './jetstream/layout.js';
+import { Names, readShape } from './jetstream/layout.js';
 import { HEARTBEAT_MS, listenForHeartbeats } from './membership.js';
-
-import { type Member, readableFormat, standbyOf, viewOf } from './view.js';
+import { formatOf, type Member, standbyOf, viewOf } from './view.js';
 
 const LISTEN_MS = 3 * HEARTBEAT_MS;
 
@@ -27,6 +26,8 @@ export interface ClusterStatus {
   /** The format that the cluster writes. */
   readonly format: number;
   readonly nodes: readonly Member[];
+  /** Nodes of a newer format, which take over once the others have stopped. */
+  readonly waiting: readonly Member[];
   readonly groups: readonly GroupStatus[];
 }
 
@@ -48,11 +49,11 @@ export async function readStatus(access: NatsAccess, cluster: string): Promise<C
       );
     const sizes = Promise.all(Array.from({ length: shape.groups }, (_size, group) => sizeOf(group)));
     const [logBytes] = await Promise.all([sizes, sleep(LISTEN_MS)]);
-    const nodes = [...heard.values()]
-      .filter(({ state }) => state !== 'gone')
-      .sort((a, b) => a.host.localeCompare(b.host) || a.port - b.port);
-    const format = writtenFormat(shape);
-    const admitted = nodes.filter((node) => readableFormat(node) >= format);
+    const { replicas, format } = shape;
+    const members = [...heard.values()].sort((a, b) => a.host.localeCompare(b.host) || a.port - b.port);
+    const nodes = members.filter(({ state }) => state !== 'gone');
+    const waiting = members.filter((member) => member.state === 'gone' && formatOf(member) > format);
+    const admitted = nodes.filter((node) => formatOf(node) >= format);
     const groups = viewOf(admitted, shape.groups).map((view, group) => ({
       group,
       slots: slotsOfGroup(group, shape.groups),
@@ -60,7 +61,7 @@ export async function readStatus(access: NatsAccess, cluster: string): Promise<C
       ...standbyOf(view, group),
       logBytes: logBytes[group],
     }));
-    return { replicas: shape.replicas, format, nodes, groups };
+    return { replicas, format, nodes, waiting, groups };
   } finally {
     await nats.close();
   }

@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import { planOwners, planStandbys } from './placement.js';
 
 /** A node's copy of one group. */
@@ -16,7 +17,7 @@ export interface Member {
   readonly host: string;
   readonly port: number;
   readonly state: 'joining' | 'serving' | 'draining' | 'gone';
-  /** The newest format that it can read. Releases of format 1 do not say. */
+  /** The storage format that it writes. Releases of format 1 do not say. */
   readonly format?: number;
   readonly memory: number;
   readonly groups: Readonly<Record<number, GroupCopyStatus>>;
@@ -30,7 +31,11 @@ export interface GroupView {
   readonly standby: Member | null;
 }
 
-export function readableFormat(member: Member): number {
+export function newNodeId(): string {
+  return randomBytes(20).toString('hex');
+}
+
+export function formatOf(member: Member): number {
   return member.format ?? 1;
 }
 

@@ -18,8 +18,6 @@ export interface Store {
   readonly serving: boolean;
   /** Whether background work, such as key expiry, may change it now. */
   readonly writable: boolean;
-  /** The storage format that it may write now. A cluster keeps to an old one until every node can read the new. */
-  readonly format: number;
   /** What a reply that has just been made must wait for, if anything. */
   commit(): Commit | null;
 }

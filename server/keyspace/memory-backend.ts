@@ -12,7 +12,6 @@ export function memoryBackend(clock: BatchClock, budget: MemoryBudget): Backend 
     time: new FilterTime(clock),
     serving: true,
     writable: true,
-    format: Number.POSITIVE_INFINITY,
     commit: () => null,
   };
   const stores = [store];

@@ -28,14 +28,12 @@ export interface SnapshotSubject {
   readonly position: number;
   readonly time: number;
   readonly skew: number;
-  /** The format to write, if it is not the latest. */
-  readonly format?: number;
 }
 
 /** Encodes a keyspace a few segments at a time, into one buffer that each chunk reuses. */
 export function* snapshotChunks(subject: SnapshotSubject): Generator<Buffer> {
   const out = new ByteWriter();
-  out.raw(fileHeader('ebbd-snp', subject.format));
+  out.raw(fileHeader('ebbd-snp'));
   let start = out.take(FRAME_HEADER_BYTES);
   let position = 0;
   let frames = 0;
@@ -170,6 +168,6 @@ class PartWriter {
   }
 
   private isSavedAsList(entry: Entry): boolean {
-    return entry.isPlainList && this.subject.format !== 1 && !this.formerNames.has(entry.id);
+    return entry.isPlainList && !this.formerNames.has(entry.id);
   }
 }

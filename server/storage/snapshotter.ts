@@ -3,7 +3,6 @@ import type { Logger } from 'pino';
 import { CommandError, messageOf } from '../../protocol/errors.js';
 import { formatSize } from '../../protocol/units.js';
 import type { Keyspace } from '../keyspace/keyspace.js';
-import { FORMAT_VERSION } from './errors.js';
 import type { Journal, JournalTotals } from './journal.js';
 import type { Recorder } from './recorder.js';
 import type { Replica } from './replica.js';
@@ -31,10 +30,7 @@ class LiveSubject implements SnapshotSubject {
   readonly keyspace: Keyspace;
   readonly skew: number;
 
-  constructor(
-    private readonly recorder: Recorder,
-    readonly format: number,
-  ) {
+  constructor(private readonly recorder: Recorder) {
     this.keyspace = recorder.keyspace;
     this.skew = recorder.time.skew;
   }
@@ -54,11 +50,6 @@ export interface SnapshotterParts {
   readonly log: Logger;
   /** No snapshot is due before the log has this many bytes. */
   readonly minLogBytes: number;
-  /**
-   * Called as a snapshot begins, to choose its format, which is the newest by default. No record of a newer format may
-   * be made until the snapshot ends.
-   */
-  chooseFormat?(): number;
   /** With this, a snapshot that would not fit is put off. `take` is called before one that does. */
   readonly room?: { measure(): Promise<number>; take(): Promise<void> };
 }
@@ -150,13 +141,12 @@ export class Snapshotter {
       this.requireRecording();
       if (this.parts.room) await this.takeRoom(this.parts.room);
       this.recorder.keyspace.replayMs = 0;
-      const format = this.parts.chooseFormat?.() ?? FORMAT_VERSION;
       // The changes made so far reach the log first, so that this snapshot lets them be trimmed.
       await this.recorder.commit?.outcome();
       this.requireRecording();
       const checkpoint = await journal.checkpoint();
       const taken = { start: 0, end: 0, bytes: 0 };
-      const chunks = this.chunks(format, taken);
+      const chunks = this.chunks(taken);
       // If the journal gives up part of the way, the filter that was being saved must still be let go.
       await journal.storeSnapshot(checkpoint, chunks).finally(() => void chunks.return(undefined));
       this.snapshotStart = taken.start;
@@ -194,7 +184,7 @@ export class Snapshotter {
   private async fitsIn(limit: number): Promise<boolean> {
     if (this.recorder.keyspace.budget.used + SNAPSHOT_OVERHEAD <= limit) return true;
     let bytes = 0;
-    for (const chunk of snapshotChunks(new LiveSubject(this.recorder, FORMAT_VERSION))) {
+    for (const chunk of snapshotChunks(new LiveSubject(this.recorder))) {
       bytes += chunk.length;
       if (bytes > limit) return false;
       await nextTurn();
@@ -203,7 +193,7 @@ export class Snapshotter {
     return true;
   }
 
-  private async *chunks(format: number, taken: { start: number; end: number; bytes: number }): AsyncGenerator<Buffer> {
+  private async *chunks(taken: { start: number; end: number; bytes: number }): AsyncGenerator<Buffer> {
     const { records, keyspace } = this.recorder;
     // The first parts of a filter that is being restored would be in neither the snapshot nor the log after it.
     while (keyspace.arrivals.size > 0) {
@@ -214,7 +204,7 @@ export class Snapshotter {
       });
     }
     taken.start = records.position;
-    for (const chunk of snapshotChunks(new LiveSubject(this.recorder, format))) {
+    for (const chunk of snapshotChunks(new LiveSubject(this.recorder))) {
       this.requireRecording();
       taken.bytes += chunk.length;
       yield chunk;

@@ -18,10 +18,10 @@ function lasting(info) {
 }
 
 describe.each(Array.from({ length: FORMAT_VERSION }, (_, index) => index + 1))('format %i', (format) => {
-  const { wall, steps } = JSON.parse(readFileSync(join(fixture(format), 'answers.json'), 'utf8'));
+  const answers = () => JSON.parse(readFileSync(join(fixture(format), 'answers.json'), 'utf8'));
   const open = (name: string) => {
     const clock = new FakeClock();
-    clock.stepWall(wall - clock.wall());
+    clock.stepWall(answers().wall - clock.wall());
     return launchOn(copyOf(join(fixture(format), name)), clock);
   };
 
@@ -38,7 +38,7 @@ describe.each(Array.from({ length: FORMAT_VERSION }, (_, index) => index + 1))('
       running = await running.server.stop().then(() => launchOn(running.dir, running.clock));
     const { client, clock } = running;
     expect(await client.ask('REPLAY.MCHECK replay i100 i101 i139 i140')).toEqual([1, 0, 1, 0]);
-    for (const { wait, command, reply } of steps) {
+    for (const { wait, command, reply } of answers().steps) {
       if (!command) clock.advance(wait);
       else if (command.includes('.INFO')) expect(fieldsOf(await client.ask(command))).toMatchObject(lasting(reply));
       else expect(await client.ask(command), command).toEqual(reply);

@@ -49,26 +49,22 @@ it.each([1, 2, 3])(
   },
 );
 
-it.each(['is renamed', 'is saved in format 1'])(
-  'keeps the items that a small filter which %s gets while a snapshot has paused in it',
-  async (why) => {
-    const live = new Live(new Random(1));
-    const { keyspace, time } = live;
-    if (why !== 'is renamed') Object.assign(live, { format: 1 });
-    const plans = [planFilter('win', {}), planFilter('replay', {})];
-    // This one ends the first chunk, so that the others are renamed before they are saved.
-    keyspace.create('padding', planFilter('replay', { shards: 127 }), time);
-    const entries = Array.from({ length: 300 }, (_, n) => keyspace.create(`k${n}`, plans[n % 2], time));
-    let pauses = 0;
-    for (; live.saveChunk(); pauses++) {
-      for (const entry of entries) {
-        if (pauses === 0 && why === 'is renamed') keyspace.rename(entry, Buffer.from(`new ${entry.id}`), time);
-        keyspace.add(entry, 0, pauses, time);
-      }
+it('keeps the items that a small filter which is renamed gets while a snapshot has paused in it', async () => {
+  const live = new Live(new Random(1));
+  const { keyspace, time } = live;
+  const plans = [planFilter('win', {}), planFilter('replay', {})];
+  // This one ends the first chunk, so that the others are renamed before they are saved.
+  keyspace.create('padding', planFilter('replay', { shards: 127 }), time);
+  const entries = Array.from({ length: 300 }, (_, n) => keyspace.create(`k${n}`, plans[n % 2], time));
+  let pauses = 0;
+  for (; live.saveChunk(); pauses++) {
+    for (const entry of entries) {
+      if (pauses === 0) keyspace.rename(entry, Buffer.from(`new ${entry.id}`), time);
+      keyspace.add(entry, 0, pauses, time);
     }
-    const restored = await live.rebuild(true);
-    const heldBy = ({ id }) => Array.from({ length: pauses }, (_, item) => restored.withId(id).check(0, item, time));
-    expect(pauses).toBeGreaterThan(3);
-    expect(entries.filter((entry) => heldBy(entry).includes(0)).map(({ id }) => id)).toEqual([]);
-  },
-);
+  }
+  const restored = await live.rebuild(true);
+  const heldBy = ({ id }) => Array.from({ length: pauses }, (_, item) => restored.withId(id).check(0, item, time));
+  expect(pauses).toBeGreaterThan(3);
+  expect(entries.filter((entry) => heldBy(entry).includes(0)).map(({ id }) => id)).toEqual([]);
+});

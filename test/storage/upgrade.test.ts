@@ -56,7 +56,7 @@ test.each(Object.keys(ENDINGS))("the release's directory opens whole after %s, w
 
   for (const args of [['serve', '--port', '0'], ['check'], ['check', '--repair']]) {
     const { code, stdout, stderr } = await runReleased([...args, '--dir', dir]);
-    expect([code, stderr]).toEqual([1, expect.stringContaining('reads up to format 1; run a newer ebbd')]);
+    expect([code, stderr]).toEqual([1, expect.stringContaining('reads up to format 2; run a newer ebbd')]);
     expect(stdout + stderr).not.toContain('damaged');
   }
 

@@ -16,8 +16,8 @@ import { freePort } from './ports.js';
 import { Child, ROOT, run, tempDir } from './processes.js';
 import { connect } from './servers.js';
 
-/** The last release that has format 1. */
-const COMMIT = '21cbcf9';
+/** The last release, which has format 2. */
+const COMMIT = '54bb1df';
 const MAIN = 'dist/server/cli/main.js';
 const MODULES = realpathSync(join(ROOT, 'node_modules'));
 
@@ -50,11 +50,11 @@ function buildRelease() {
   mkdirSync(cache, { recursive: true });
   const draft = mkdtempSync(`${root}-`);
   try {
-    const paths = ['package.json', 'tsconfig.json', 'protocol', 'server', 'client'];
+    const paths = ['package.json', 'tsconfig.json', 'rollup.config.js', 'protocol', 'server', 'client'];
     execFileSync('git', ['archive', '-o', join(draft, 'source.tar'), COMMIT, ...paths], { cwd: ROOT });
     execFileSync('tar', ['-xf', 'source.tar'], { cwd: draft });
     symlinkSync(MODULES, join(draft, 'node_modules'));
-    execFileSync(join(MODULES, '.bin/tsc'), [], { cwd: draft });
+    execFileSync('npm', ['run', 'build:command'], { cwd: draft });
     renameSync(draft, root);
   } catch (error) {
     rmSync(draft, { recursive: true, force: true });
@@ -64,19 +64,16 @@ function buildRelease() {
   return root;
 }
 
-/** Today's build, made to know only format 1 and to leave the format out of its heartbeats, as the release does. */
+/** Today's build, made to call its format 2. */
 function buildStandIn() {
   const root = tempDir();
   for (const name of ['dist', 'package.json']) cpSync(join(ROOT, name), join(root, name), { recursive: true });
   symlinkSync(MODULES, join(root, 'node_modules'));
-  for (const [name, from, to] of [
-    ['dist/server/storage/errors.js', /FORMAT_VERSION = \d+/, 'FORMAT_VERSION = 1'],
-    ['dist/server/launch.js', /FORMAT_VERSION = \d+/, 'FORMAT_VERSION = 1'],
-    ['dist/server/cluster/join.bundle.js', /format: FORMAT_VERSION, memory/, 'memory'],
-  ] as const) {
+  for (const name of ['dist/server/storage/errors.js', 'dist/server/launch.js']) {
     const text = readFileSync(join(root, name), 'utf8');
-    if (!from.test(text)) throw new Error(`cannot make the stand-in: ${name} has no ${from}`);
-    writeFileSync(join(root, name), text.replace(from, to));
+    const changed = text.replace(/FORMAT_VERSION = \d+/, 'FORMAT_VERSION = 2');
+    if (changed === text) throw new Error(`cannot make the stand-in: ${name} does not set FORMAT_VERSION`);
+    writeFileSync(join(root, name), changed);
   }
   return root;
 }

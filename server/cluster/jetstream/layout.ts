@@ -30,12 +30,10 @@ const NAME_IN_USE = 10_058;
 const NOT_CLUSTERED = 10_074;
 export const MAX_BYTES_REQUIRED = 10_113;
 
-/** The cluster's stored settings. All but the formats are fixed when the cluster is created. */
+/** The cluster's stored settings. All but the format are fixed when the cluster is created. */
 export interface ClusterShape {
   /** A node that cannot read this format does not start. */
   readonly format: number;
-  /** The format of new messages and snapshots, which follows `format` a little later. If absent, it is `format`. */
-  readonly writes?: number;
   readonly groups: number;
   readonly replicas: number;
   /** Once set, a missing stream is a loss, and is never replaced by an empty one. */
@@ -90,10 +88,6 @@ export async function readShape(nats: Nats, names: Names): Promise<ClusterShape 
   const shape = entry?.json<ClusterShape>() ?? null;
   if (shape && shape.format > FORMAT_VERSION) throw new NewerFormatError(`cluster ${names.cluster}`, shape.format);
   return shape;
-}
-
-export function writtenFormat(shape: ClusterShape): number {
-  return shape.writes ?? shape.format;
 }
 
 /** Changes the settings if they are still `shape`. Gives false if another node changed them first. */

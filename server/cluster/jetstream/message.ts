@@ -18,16 +18,15 @@ const POSITION = WRITER + WRITER_BYTES;
 const HEADER_BYTES = POSITION + 8;
 
 export interface Message {
-  readonly format: number;
   readonly kind: number;
   readonly position: number;
   readonly payload: Buffer;
 }
 
 /** `writer` is random for each claim, so that no two owners ever send the same bytes. */
-export function encodeMessage({ format, kind, position, payload }: Message, writer: Buffer): Buffer {
+export function encodeMessage({ kind, position, payload }: Message, writer: Buffer): Buffer {
   const bytes = Buffer.allocUnsafe(HEADER_BYTES + payload.length);
-  bytes[VERSION] = format;
+  bytes[VERSION] = FORMAT_VERSION;
   bytes[KIND] = kind;
   bytes.set(writer, WRITER);
   bytes.writeDoubleLE(position, POSITION);
@@ -43,7 +42,6 @@ export function decodeMessage(bytes: Buffer, source: string): Message {
   if (bytes[VERSION] > FORMAT_VERSION) throw new NewerFormatError(source, bytes[VERSION]);
   if (bytes[KIND] < TAKEOVER || bytes[KIND] > SNAPSHOT) throw new DamageError(`${source} is of an unknown kind`);
   return {
-    format: bytes[VERSION],
     kind: bytes[KIND],
     position: bytes.readDoubleLE(POSITION),
     payload: bytes.subarray(HEADER_BYTES),

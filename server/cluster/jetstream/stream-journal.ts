@@ -57,8 +57,6 @@ export class StreamJournal implements Journal {
   epoch = 0;
   /** The last message before the latest checkpoint. */
   checkpointSeq = 0;
-  /** The format that it writes. It is never older than a message that it has read. */
-  format = 1;
   private position = 0;
   private lastBatchSeq = 0;
   private parts: Buffer[] = [];
@@ -95,10 +93,6 @@ export class StreamJournal implements Journal {
   /** Whether NATS has skipped a sequence number since the latest checkpoint. */
   get hasSkipped(): boolean {
     return Math.max(this.skippedWhenRead, this.stream.lastSkipped) > this.checkpointSeq;
-  }
-
-  raiseFormat(format: number): void {
-    this.format = Math.max(this.format, format);
   }
 
   async pointer(): Promise<Pointer | null> {
@@ -279,9 +273,7 @@ export class StreamJournal implements Journal {
   }
 
   private decode(bytes: Buffer, seq: number): Message {
-    const message = decodeMessage(bytes, this.nameOf(seq));
-    this.raiseFormat(message.format);
-    return message;
+    return decodeMessage(bytes, this.nameOf(seq));
   }
 
   private pointTo({ object, seq }: Pointer): void {
@@ -334,7 +326,7 @@ export class StreamJournal implements Journal {
   private async write(kind: number, payload: Buffer): Promise<void> {
     if (!this.writer) throw new AppendError('the journal is not claimed', false);
     const subject = this.place.names.subject(this.group, kind === SNAPSHOT ? 'snapshot' : 'log');
-    const bytes = encodeMessage({ format: this.format, kind, position: this.position, payload }, this.writer);
+    const bytes = encodeMessage({ kind, position: this.position, payload }, this.writer);
     try {
       this.seq = await this.stream.append(subject, bytes, this.seq);
       this.place.snapshots.space.noteWritten(bytes.length);

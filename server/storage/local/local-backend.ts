@@ -5,7 +5,6 @@ import { type Backend, type PersistenceStatus, type Refusal, type Store, WAIT } 
 import { type BatchClock, FilterTime } from '../../keyspace/clock.js';
 import type { Commit } from '../../keyspace/commit.js';
 import type { Keyspace } from '../../keyspace/keyspace.js';
-import { FORMAT_VERSION } from '../errors.js';
 import { FRAME_HEADER_BYTES } from '../frames.js';
 import { JournalTotals } from '../journal.js';
 import { Recorder } from '../recorder.js';
@@ -43,7 +42,6 @@ export interface LocalParts {
 export class LocalBackend implements Backend, Store {
   readonly clustered = false;
   readonly index = 0;
-  readonly format = FORMAT_VERSION;
   readonly time: FilterTime;
   keyspace!: Keyspace;
   serving = true;
