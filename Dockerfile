@@ -24,7 +24,7 @@ USER 1000:1000
 WORKDIR /data
 VOLUME /data
 
-# With this address the server refuses to start until it has a password. Metrics have none, so they stay inside.
+# With this address the server refuses to start until it has a password. Metrics have no TLS, so they stay inside.
 ENV EBBD_BIND=0.0.0.0 EBBD_PORT=6389 EBBD_DIR=/data EBBD_METRICS_BIND=127.0.0.1 EBBD_METRICS_PORT=9389
 # These options shorten Node's pauses. See Sizing in docs/operations.md.
 ENV NODE_OPTIONS="--v8-pool-size=1 --max-semi-space-size=4"

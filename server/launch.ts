@@ -21,7 +21,7 @@ import { Sweeper } from './keyspace/sweeper.js';
 import { createLogger } from './log.js';
 import { ErrorWatch } from './monitoring/error-watch.js';
 import type { Monitor } from './monitoring/monitor.js';
-import { resolveAccess, resolveHost } from './net/access.js';
+import { type Access, resolveAccess, resolveHost } from './net/access.js';
 import { formatAddress } from './net/address.js';
 import { Listener, roomForClients } from './net/listener.js';
 import type { HostAndPort, Settings } from './settings.js';
@@ -86,7 +86,7 @@ export async function launch(
     await listener.close();
     throw error;
   };
-  monitor = await openMonitor(settings, access.address, log).catch(abandon);
+  monitor = await openMonitor(settings, access, log).catch(abandon);
   const { backend, release } = await openBackend(settings, listening, basics, onLost, signal).catch(abandon);
   const reclaimer = new Reclaimer(backend, budget, basics.clock);
   budget.reclaim = () => reclaimer.freeSome();
@@ -155,14 +155,15 @@ export async function launch(
 
 async function openMonitor(
   { metricsPort, metricsBind }: Settings,
-  address: string,
+  access: Access,
   log: Logger,
 ): Promise<Monitor | null> {
   if (metricsPort === null) return null;
   const { Monitor } = await import('./monitoring/monitor.js');
   return Monitor.open(
-    metricsBind === null ? address : await resolveHost(metricsBind, '--metrics-bind'),
+    metricsBind === null ? access.address : await resolveHost(metricsBind, '--metrics-bind'),
     metricsPort,
+    access,
     log,
   );
 }

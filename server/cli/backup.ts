@@ -1,5 +1,4 @@
 import { Command, Option } from 'commander';
-import { withoutPasswords } from './dedupe/sources.js';
 import { nonEmpty, ranged } from './flags.js';
 
 const DAY_MS = 86_400_000;
@@ -9,11 +8,9 @@ A backup holds the filters' secret keys, so keep it as private as the data direc
 
 function withServer(command: Command): Command {
   const timeout = new Option('--timeout <duration>', 'how long to wait for a server that is down or silent');
-  // The URL has no parser, because commander would repeat a refused value, password and all.
   return command
     .option('--url <url>', 'a running server, or any node of a cluster: redis://HOST:PORT')
     .addOption(timeout.argParser(ranged('duration', 1, DAY_MS)).default(30_000, '30s'))
-    .configureOutput({ outputError: (message, write) => write(withoutPasswords(message)) })
     .addHelpText('after', NOTES);
 }
 

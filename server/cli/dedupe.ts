@@ -1,7 +1,6 @@
 import { Command, Option } from 'commander';
 import { WIN } from '../../protocol/families/win.js';
 import { formatDuration } from '../../protocol/units.js';
-import { withoutPasswords } from './dedupe/sources.js';
 import { nonEmpty, parserFor, ranged } from './flags.js';
 
 const { window, error, partitions } = WIN.options;
@@ -43,7 +42,6 @@ export function dedupeCommand(): Command {
     new Option('--encoding <name>', 'for input that auto gets wrong')
       .choices(['auto', 'bytes', 'utf-16le', 'utf-16be'])
       .default('auto'),
-    // No parser here: commander would repeat a refused value, password and all.
     new Option('--url <url>', 'share a filter on this server or cluster: redis://HOST:PORT'),
     new Option('--key <name>', 'the name of the shared filter').argParser(nonEmpty),
     new Option('--partitions <count>', 'spread the shared filter over this many keys').argParser(parserFor(partitions)),
@@ -54,7 +52,6 @@ export function dedupeCommand(): Command {
   const command = new Command('dedupe')
     .description('print each line the first time that it is seen in the window')
     .argument('[files...]', 'read in order; - or none is standard input')
-    .configureOutput({ outputError: (message, write) => write(withoutPasswords(message)) })
     .addHelpText('after', NOTES);
   for (const option of options) command.addOption(option);
   return command.action(async (files: string[], flags) => {

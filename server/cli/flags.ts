@@ -30,6 +30,13 @@ export function setting(flags: string, description: string): Option {
   return option.env(`EBBD_${option.name().toUpperCase().replaceAll('-', '_')}`);
 }
 
+/** Kubernetes sets EBBD_PORT=tcp://HOST:PORT for a Service named ebbd, and EBBD_METRICS_PORT for ebbd-metrics. Neither is a setting. */
+export function dropServiceLinks(env: NodeJS.ProcessEnv): void {
+  for (const [name, value = ''] of Object.entries(env)) {
+    if (/^EBBD_(\w+_)?PORT$/.test(name) && /^(tcp|udp|sctp):\/\//.test(value)) delete env[name];
+  }
+}
+
 /**
  * The value of a flag that takes none. Commander counts any value of its variable as "given", but
  * EBBD_ALLOW_UNAUTHENTICATED=false must not open the door. `--no-persist` also answers to EBBD_PERSIST=false.

@@ -2,10 +2,12 @@
 import { Command } from 'commander';
 import { messageOf } from '../../protocol/errors.js';
 import { VERSION } from '../version.js';
+import { withoutPasswords } from '../without-passwords.js';
 import { backupCommand, restoreCommand } from './backup.js';
 import { checkCommand } from './check.js';
 import { clusterCommand } from './cluster.js';
 import { dedupeCommand } from './dedupe.js';
+import { dropServiceLinks } from './flags.js';
 import { planCommand } from './plan.js';
 import { serveCommand } from './serve.js';
 
@@ -18,10 +20,22 @@ const program = new Command('ebbd')
   .addCommand(backupCommand())
   .addCommand(restoreCommand())
   .addCommand(checkCommand())
-  .addCommand(clusterCommand());
+  .addCommand(clusterCommand())
+  .hook('preSubcommand', (_program, subcommand) => {
+    // This replaces the command line, which every user of the machine can read, and where a URL may hold a password.
+    process.title = `ebbd ${subcommand.name()}`;
+  });
+
+function hidePasswordsInErrors(command: Command): void {
+  command.configureOutput({ outputError: (message, write) => write(withoutPasswords(message)) });
+  command.commands.forEach(hidePasswordsInErrors);
+}
+
+hidePasswordsInErrors(program);
+dropServiceLinks(process.env);
 
 try {
   await program.parseAsync();
 } catch (error) {
-  process.stderr.write(`ebbd: ${messageOf(error)}\n`, () => process.exit(1));
+  process.stderr.write(`ebbd: ${withoutPasswords(messageOf(error))}\n`, () => process.exit(1));
 }

@@ -31,14 +31,15 @@ const SWEEPS_A_PERIOD = 10;
 
 const stoppedClock = (): number => 0;
 
-function readBounds(given: object): TimeBounds {
+function readBounds(given: object, ttl: number): TimeBounds {
   requireKnownOptions('addAt', given, ['maxAhead', 'maxBehind']);
-  const read = (name: keyof TimeBounds): number => {
+  const read = (name: keyof TimeBounds): number | undefined => {
     const value = (given as Record<string, unknown>)[name];
-    if (value === undefined) return Number.POSITIVE_INFINITY;
+    if (value === undefined) return undefined;
     return readOption(name, { kind: 'duration', min: 0, max: 2 ** 40, summary: '' }, value) as number;
   };
-  return { maxAhead: read('maxAhead'), maxBehind: read('maxBehind') };
+  // An item that is a whole TTL old has been forgotten, so its replay would pass for new.
+  return { maxAhead: read('maxAhead'), maxBehind: read('maxBehind') ?? ttl - 1 };
 }
 
 /** A filter with what the server would otherwise give it: a secret, a clock, a budget and sweeps. */
@@ -129,7 +130,7 @@ export class Engine {
   }
 
   addAt(item: Item, time: number, bounds: object): number {
-    const limits = readBounds(bounds);
+    const limits = readBounds(bounds, this.period as number);
     const { lo, hi } = this.digest(item);
     return accepted(this.filter.add(lo, hi, this.timeline.stampAt(time, limits)));
   }

@@ -21,6 +21,7 @@ export class ReplayFilter extends filterClass('replay') {
   /**
    * Tests and sets at `time`, in milliseconds. True if the item is new. A filter takes `add` or `addAt`, not both.
    * A time that is further from the latest than `bounds` allow throws a RangeError, and changes nothing.
+   * By default that is one over a day past both the latest and the machine's clock, or a TTL or more behind the latest.
    */
   addAt(item: Item, time: number | Date, bounds: { maxAhead?: Duration; maxBehind?: Duration } = {}): boolean {
     return this.engine.addAt(item, time instanceof Date ? time.getTime() : time, bounds) === NEW;

@@ -3,6 +3,7 @@ import { formatDuration } from '../../protocol/units.js';
 
 /** REPLAY keeps times in 40 bits: nearly 35 years. */
 const MAX_ELAPSED = 2 ** 40;
+const DAY_MS = 86_400_000;
 
 /** The monotonic clock in small whole numbers. The fraction that performance.now gives would be allocated each time. */
 export function machineClock(): () => number {
@@ -16,7 +17,8 @@ export function machineClock(): () => number {
 
 /** How far a given time may be from the latest one, in milliseconds. */
 export interface TimeBounds {
-  readonly maxAhead: number;
+  /** Without this, a time may be a day past the latest one or the machine's clock, whichever is later. */
+  readonly maxAhead?: number;
   readonly maxBehind: number;
 }
 
@@ -67,14 +69,14 @@ export class Timeline {
   /** The time of an add that brings its own. */
   stampAt(time: number, { maxAhead, maxBehind }: TimeBounds): number {
     if (this.source === 'clock') throw new TypeError('this filter follows its clock, so use add');
-    if (this.source === 'unsettled') this.origin = whole(time) - this.current;
-    const jump = whole(time) - this.origin - this.current;
-    if (jump > maxAhead || -jump > maxBehind) {
-      const [side, bound] = jump > 0 ? ['after', 'maxAhead'] : ['before', 'maxBehind'];
-      throw new RangeError(
-        `the time is ${formatDuration(Math.abs(jump))} ${side} the latest, which is more than ${bound}`,
-      );
-    }
+    const given = whole(time);
+    const isFirst = this.source === 'unsettled';
+    const jump = isFirst ? 0 : given - this.reading;
+    if (maxAhead !== undefined) requireWithin(jump, maxAhead, 'after the latest', 'maxAhead');
+    else if (isFirst || jump > DAY_MS)
+      requireWithin(given - Date.now(), DAY_MS, "after the machine's clock", 'maxAhead');
+    requireWithin(-jump, maxBehind, 'before the latest', 'maxBehind');
+    if (isFirst) this.origin = given - this.current;
     this.source = 'given';
     return this.advance(time);
   }
@@ -89,6 +91,11 @@ export class Timeline {
     }
     return this.current;
   }
+}
+
+function requireWithin(distance: number, limit: number, side: string, bound: keyof TimeBounds): void {
+  if (distance > limit)
+    throw new RangeError(`the time is ${formatDuration(distance)} ${side}, which is more than ${bound} allows`);
 }
 
 function whole(time: number): number {

@@ -7,10 +7,13 @@ import { formatAddress, listen } from '../net/address.js';
 import { addClusterMetrics } from './cluster-metrics.js';
 import type { ErrorWatch } from './error-watch.js';
 import { FilterMetrics } from './filter-metrics.js';
+import { type ScrapeRules, scrapeRightOf } from './scrape-access.js';
 import { addProcessMetrics, addServiceMetrics } from './server-metrics.js';
 
 export const MAX_HTTP_CONNECTIONS = 32;
 const HTTP_TIMEOUT_MS = 10_000;
+const SAMPLES_WITH_KEYS = /^\w+\{key=[^\n]*\n/gm;
+const HEADERS = { allow: 'GET, HEAD', 'www-authenticate': 'Basic realm="ebbd", charset="UTF-8"' };
 
 /** The HTTP port: metrics, liveness and readiness. It answers from before the data is loaded until the very end. */
 export class Monitor {
@@ -25,8 +28,8 @@ export class Monitor {
   /** Scrapes that overlap share one walk over the filters. */
   private scraping: Promise<string> | null = null;
 
-  static async open(address: string, port: number, log: Logger): Promise<Monitor> {
-    const monitor = new Monitor(log);
+  static async open(address: string, port: number, rules: ScrapeRules, log: Logger): Promise<Monitor> {
+    const monitor = new Monitor(rules, log);
     monitor.port = await listen(monitor.server, address, port, '--metrics-port').catch((error) => {
       monitor.close();
       throw error;
@@ -39,7 +42,10 @@ export class Monitor {
     return monitor;
   }
 
-  private constructor(private readonly log: Logger) {
+  private constructor(
+    private readonly rules: ScrapeRules,
+    private readonly log: Logger,
+  ) {
     const limits = {
       headersTimeout: HTTP_TIMEOUT_MS,
       requestTimeout: HTTP_TIMEOUT_MS,
@@ -73,26 +79,38 @@ export class Monitor {
     return this.backend.ready ? 'ready' : (this.backend.unreadyReason ?? 'not taking writes');
   }
 
-  private answer({ method, url = '' }: IncomingMessage, response: ServerResponse): void {
+  private answer(request: IncomingMessage, response: ServerResponse): void {
+    const { method, url = '' } = request;
     const send = (status: number, body: string, type = 'text/plain'): void =>
-      void response.writeHead(status, { 'content-type': type, allow: 'GET, HEAD' }).end(body);
+      void response.writeHead(status, { ...HEADERS, 'content-type': type }).end(body);
     const [path] = url.split('?');
     if (method !== 'GET' && method !== 'HEAD') send(405, 'use GET\n');
     else if (path === '/livez') send(200, 'alive\n');
     else if (path === '/readyz') send(this.state === 'ready' ? 200 : 503, `${this.state}\n`);
     else if (path !== '/metrics') send(404, 'try /metrics, /livez or /readyz\n');
     else {
-      this.scraping ??= this.scrape().finally(() => {
-        this.scraping = null;
-      });
-      this.scraping.then(
-        (text) => send(200, text, this.registry.contentType),
+      this.metricsFor(request).then(
+        (text) =>
+          text === null
+            ? send(401, "give the server's user name and password, as Basic authentication\n")
+            : send(200, text, this.registry.contentType),
         (error) => {
           this.log.error({ err: error }, 'could not gather the metrics');
           send(500, 'see the server log\n');
         },
       );
     }
+  }
+
+  /** Null if the request may read none. */
+  private async metricsFor(request: IncomingMessage): Promise<string | null> {
+    const right = await scrapeRightOf(request, this.rules);
+    if (right === 'none') return null;
+    this.scraping ??= this.scrape().finally(() => {
+      this.scraping = null;
+    });
+    const text = await this.scraping;
+    return right === 'all' ? text : text.replace(SAMPLES_WITH_KEYS, '');
   }
 
   private async scrape(): Promise<string> {

@@ -5,6 +5,7 @@ import { checkedDigest } from '../commands/users/password.js';
 import { DEFAULT_USER, User } from '../commands/users/user.js';
 import { Users, type UserTable } from '../commands/users/users.js';
 import type { Settings } from '../settings.js';
+import { withoutPasswords } from '../without-passwords.js';
 import { isLoopback } from './address.js';
 import { readSettingFile } from './setting-file.js';
 import { TlsGate } from './tls.js';
@@ -15,6 +16,7 @@ export interface Access {
   readonly address: string;
   readonly users: Users;
   readonly tls: TlsGate | null;
+  readonly needsCertificate: boolean;
   /** Whether other machines can connect without proving anything. */
   readonly exposed: boolean;
 }
@@ -25,7 +27,8 @@ export async function resolveAccess(settings: Settings, warn: (message: string) 
   const users = new Users(await read(), settings.aclFile === null && settings.passwordFile === null ? null : read);
   const tls = await TlsGate.open(settings);
   const address = await resolveHost(settings.bind, '--bind');
-  const exposed = !isLoopback(address) && users.anonymous !== null && settings.tlsCa === null;
+  const needsCertificate = settings.tlsCa !== null;
+  const exposed = !isLoopback(address) && users.anonymous !== null && !needsCertificate;
   if (exposed && !settings.allowUnauthenticated) {
     throw new Error(
       `refusing to listen on ${settings.bind}${address === settings.bind ? '' : ` (${address})`}, ` +
@@ -33,13 +36,14 @@ export async function resolveAccess(settings: Settings, warn: (message: string) 
         'give --acl-file, require client certificates (--tls-ca), or pass --allow-unauthenticated',
     );
   }
-  return { address, users, tls, exposed };
+  return { address, users, tls, needsCertificate, exposed };
 }
 
 export async function resolveHost(host: string, flag: string): Promise<string> {
-  // To Node, an empty host means every address.
-  const found = host === '' ? null : await lookup(host).catch(() => null);
-  if (!found) throw new Error(`${flag} must be an address or a host name of this machine, not ${quoted(host)}`);
+  // To Node, an empty host means every address. A misplaced URL must not take its password to a name server.
+  const found = host === '' || host.includes('@') ? null : await lookup(host).catch(() => null);
+  if (!found)
+    throw new Error(`${flag} must be an address or a host name of this machine, not ${quoted(withoutPasswords(host))}`);
   return found.address;
 }
 

@@ -33,6 +33,22 @@ it('takes its port from EBBD_PORT', async () => {
   expect((await child.waitFor(/listening on \S+:(\d+)/))[1]).not.toBe('6389');
 });
 
+it('starts among the variables that Kubernetes sets for Services', async () => {
+  const links = ['EBBD', 'EBBD_METRICS', 'EBBD_NATS', 'EBBD_CLUSTER'].flatMap((service) => [
+    [`${service}_SERVICE_HOST`, '10.0.0.11'],
+    [`${service}_SERVICE_PORT`, '80'],
+    [`${service}_PORT`, 'tcp://10.0.0.11:80'],
+    [`${service}_PORT_80_TCP`, 'tcp://10.0.0.11:80'],
+    [`${service}_PORT_80_TCP_PORT`, '80'],
+  ]);
+  const env = Object.fromEntries(links);
+  const { child } = await spawnServer([], { env });
+  expect(child.stdout).not.toContain('serving metrics');
+  // With no --port, the start gets past the settings, and as far as this missing file.
+  const { stderr } = await runEbbd(['serve', '--password-file', 'missing'], { env });
+  expect(stderr).toMatch(/^ebbd: .*--password-file/);
+});
+
 it.each([
   [[], { EBBD_NO_AUTO_CREATE: '1' }, refusal('--no-auto-create')],
   [[], { EBBD_NO_AUTO_CREATE: 'false', EBBD_PORT: '6389' }, 1],

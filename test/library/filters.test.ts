@@ -194,7 +194,7 @@ describe('time', () => {
     expect(filter.addAt('a', new Date(1000))).toBe(true);
     now += 60_000;
     expect(filter.check('a')).toBe(true);
-    expect([10_999, 0, 11_000, 20_999].map((time) => filter.addAt('a', time))).toEqual([false, false, true, false]);
+    expect([10_999, 1000, 11_000, 20_999].map((time) => filter.addAt('a', time))).toEqual([false, false, true, false]);
     expect(() => filter.add('a')).toThrow(/use addAt/);
     const clocked = new ReplayFilter();
     clocked.add('a');

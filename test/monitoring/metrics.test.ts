@@ -2,6 +2,8 @@ import { pino } from 'pino';
 import { expect, it, onTestFinished, vi } from 'vitest';
 import { Filter } from '../../server/filters/core/filter.js';
 import { Monitor } from '../../server/monitoring/monitor.js';
+import { resolveAccess } from '../../server/net/access.js';
+import { defaultSettings } from '../../server/settings.js';
 import { runEbbd, tempDir, until } from '../support/processes.js';
 import { launchRaw, RawClient } from '../support/raw-client.js';
 import { spawnServer } from '../support/servers.js';
@@ -153,7 +155,8 @@ it('warns once of each filter that is past its error rate, and of no other', asy
 });
 
 it('is alive and not ready while loading and while stopping', async () => {
-  const monitor = await Monitor.open('127.0.0.1', 0, pino({ level: 'silent' }));
+  const access = await resolveAccess(defaultSettings(), expect.unreachable);
+  const monitor = await Monitor.open('127.0.0.1', 0, access, pino({ level: 'silent' }));
   onTestFinished(() => monitor.close());
   expect(await get(monitor.port, '/livez')).toEqual([200, 'alive\n']);
   expect(await get(monitor.port, '/readyz')).toEqual([503, 'loading\n']);

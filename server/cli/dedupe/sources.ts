@@ -2,6 +2,7 @@ import { close, constants, fstatSync, open, read } from 'node:fs';
 import { access, stat } from 'node:fs/promises';
 import { getSystemErrorMap, promisify } from 'node:util';
 import { messageOf } from '../../../protocol/errors.js';
+import { withoutPasswords } from '../../without-passwords.js';
 import { InputError } from './lines.js';
 
 const CHUNK_BYTES = 256 * 1024;
@@ -58,9 +59,4 @@ async function* readChunks(file: string): AsyncGenerator<Buffer> {
   } finally {
     if (fd !== STDIN_FD) await promisify(close)(fd);
   }
-}
-
-/** For a URL that comes back in an error, as it does after a mistyped flag. */
-export function withoutPasswords(message: string): string {
-  return message.replace(/:\/\/.*@/g, '://***@');
 }
