@@ -6,6 +6,7 @@ import { describe, expect, it, onTestFinished } from 'vitest';
 import { Relay } from '../client/support.js';
 import { startNats } from '../support/nats.js';
 import { printedBy } from '../support/pages.js';
+import { freePort } from '../support/ports.js';
 import { Child, run, tempDir, until } from '../support/processes.js';
 import { launchServer, spawnServer } from '../support/servers.js';
 import { EXAMPLES } from './examples.js';
@@ -101,34 +102,67 @@ describe('the webhook', () => {
   });
 });
 
-it('has a queue consumer that handles each order once, retries a failure and acknowledges everything', async () => {
-  const [{ port }, server] = await Promise.all([launchServer(), startNats()]);
-  const nats = await connectNats({ servers: server.url });
-  onTestFinished(() => nats.close());
-  const manager = await jetstreamManager(nats);
-  await manager.streams.add({ name: 'ORDERS', subjects: ['orders'] });
-  const publish = (id, body = 'ok') => {
-    const fields = headers();
-    fields.set('Order-Id', id);
-    return jetstream(nats).publish('orders', body, { headers: fields });
-  };
-  const main = adapted(QUEUE, { ':6389': `:${port}`, ':4222': `:${server.port}` });
-  const cwd = await compiledProject({ 'main.ts': main, 'handle.ts': HANDLE });
-  const workers = [1, 2].map(() => new Child(process.execPath, ['main.js'], { cwd }));
-  const logged = () => workers.map(({ stderr }) => stderr).join('');
+describe('the queue consumer', () => {
+  async function consuming(port, changes = {}) {
+    const server = await startNats();
+    const nats = await connectNats({ servers: server.url });
+    onTestFinished(() => nats.close());
+    const manager = await jetstreamManager(nats);
+    await manager.streams.add({ name: 'ORDERS', subjects: ['orders'] });
+    const ports = { ':6389': `:${port}`, ':4222': `:${server.port}` };
+    const main = adapted(QUEUE, { ...ports, 'RETRY_MS = 2000': 'RETRY_MS = 20', ...changes });
+    const cwd = await compiledProject({ 'main.ts': main, 'handle.ts': HANDLE });
+    const workers = [1, 2].map(() => new Child(process.execPath, ['main.js'], { cwd }));
+    return {
+      workers,
+      logged: () => workers.map(({ stderr }) => stderr).join(''),
+      publish(id, body = 'ok') {
+        const fields = headers();
+        if (id) fields.set('Order-Id', id);
+        return jetstream(nats).publish('orders', body, { headers: fields });
+      },
+      /** Waits until every message is answered, and gives the id and body of each that was set aside. */
+      async drained() {
+        await until(async () => {
+          const info = await manager.consumers.info('ORDERS', 'workers').catch(() => null);
+          return info && info.num_pending + info.num_ack_pending === 0 && info.num_waiting >= workers.length;
+        });
+        const { messages } = (await manager.streams.info('ORDERS_SET_ASIDE')).state;
+        const read = (_none, at) => manager.streams.getMessage('ORDERS_SET_ASIDE', { seq: at + 1 });
+        const kept = await Promise.all(Array.from({ length: messages }, read));
+        return kept.map((message) => `${message.header.get('Order-Id')}: ${message.string()}`).sort();
+      },
+    };
+  }
 
-  await publish('flaky', 'fail');
-  await until(() => logged().match(/not handled: flaky/g)?.length >= 2, 'the failure to be retried');
-  const orders = ['flaky', ...Array.from({ length: 30 }, (_none, at) => `order-${at}`)];
-  for (const id of [...orders, ...orders]) await publish(id);
-  await jetstream(nats).publish('orders', 'ok');
-  await until(async () => {
-    const { num_pending, num_ack_pending, num_waiting } = await manager.consumers.info('ORDERS', 'workers');
-    return num_pending + num_ack_pending === 0 && num_waiting >= workers.length;
+  const named = (name, length) => Array.from({ length }, (_none, at) => `${name}-${at}`);
+
+  it('sets aside as many bad messages as fill the queue, and handles each good order once', async () => {
+    const { workers, logged, publish, drained } = await consuming((await launchServer()).port);
+    const [bad, good] = [named('bad', 100), named('order', 20)];
+    for (const id of bad) await publish(id, 'fail');
+    for (const id of [...good, ...good, undefined]) await publish(id);
+    expect(await drained()).toEqual([': ok', ...bad.map((id) => `${id}: fail`)].sort());
+    expect(finishedBy(...workers)).toEqual(good.sort());
+    expect(logged().match(/not handled: bad-0 /g)).toHaveLength(5);
+
+    await publish('bad-0');
+    await drained();
+    expect(await Promise.all(workers.map((worker) => worker.stop()))).toEqual([0, 0]);
+    expect(finishedBy(...workers)).toContain('bad-0');
   });
-  expect(await Promise.all(workers.map((worker) => worker.stop()))).toEqual([0, 0]);
-  expect(finishedBy(...workers)).toEqual(orders.sort());
-  expect(logged()).toContain('it has no Order-Id');
+
+  it('sets nothing aside while ebbd is down', async () => {
+    const port = await freePort();
+    const { workers, logged, publish, drained } = await consuming(port, {
+      "');\nconst orders": "', { timeout: '100ms' });\nconst orders",
+    });
+    await publish('order');
+    await until(() => logged().match(/not handled: order/g)?.length > 6, 'more failures than tries');
+    await launchServer({ port });
+    expect(await drained()).toEqual([]);
+    expect(finishedBy(...workers)).toEqual(['order']);
+  });
 });
 
 describe('the Python recipe', () => {
