@@ -75,9 +75,10 @@ const SHAPES: Record<FilterOperation, Shape> = {
   claim: [
     -5,
     ADDS,
-    'RESERVE, then claims items or renews their leases. Replies with an array of claimed, busy or done.',
+    'RESERVE, then claims items or renews their leases. Replies with an array of claimed, busy or done, or with RENEW also free.',
     (options) => [
       TOKEN,
+      optional(oneOf('mode', 'RENEW', 'KEEP')),
       optional(text('duration', 'LEASE')),
       optional(word('NOCREATE')),
       ...options,

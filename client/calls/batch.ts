@@ -16,6 +16,8 @@ export interface Verb {
   readonly items: 'many' | 'one' | 'none';
   /** Whether it does no harm to send it again when its reply is lost. */
   readonly repeatable: boolean;
+  /** Whether its effect outlasts a lease, so that a caller must be told if it failed and yet may have been applied. */
+  readonly lasting?: boolean;
   /** Whether it makes the filter if there is none. */
   readonly creates?: boolean;
   /** Whether each command gets a token of its own, before the words. */
@@ -72,8 +74,8 @@ export class Batch implements Sent {
   readonly order: number;
   /** When its wait began, on the queue's clock. */
   since: number;
-  /** The `performance.now()` from which it must not be sent. */
-  notAfter = Number.POSITIVE_INFINITY;
+  /** Whether an attempt may have been applied without a reply. */
+  lostReply = false;
   /** Whether more calls may join. */
   open = true;
   /** When it was last sent, on the queue's clock; negative until then. */
@@ -146,6 +148,8 @@ export class Batch implements Sent {
   }
 
   fail(error: EbbdError): void {
-    for (const receiver of this.receivers) receiver(error);
+    const isUnknown = this.verb.lasting && this.lostReply && error.code !== 'UNKNOWN';
+    const told = isUnknown ? new OutcomeUnknownError(error.message, { cause: error }) : error;
+    for (const receiver of this.receivers) receiver(told);
   }
 }

@@ -14,10 +14,10 @@ export class ClientContext implements Owner {
   /** Whether `close` has stopped waiting, so that nothing more can be sent. */
   ended = false;
   private readonly closer = new AbortController();
+  private readonly patience = new AbortController();
   private readonly busy = new Set<object>();
   private calls = 0;
-  private onceCalls = 0;
-  private waitsForOnce = true;
+  private unboundedCalls = 0;
   private finished: Promise<void> | null = null;
   private onIdle: (() => void) | null = null;
 
@@ -32,6 +32,10 @@ export class ClientContext implements Owner {
 
   get closing(): AbortSignal {
     return this.closer.signal;
+  }
+
+  get overdue(): AbortSignal {
+    return this.patience.signal;
   }
 
   /** `close` waits until each worker that has begun has ended. */
@@ -54,20 +58,20 @@ export class ClientContext implements Owner {
     this.checkIdle();
   }
 
-  /** For `once`, `close` waits no longer than the timeout, since that work is allowed to await `close` itself. */
-  enterOnce(): void {
-    this.onceCalls++;
+  /** Nothing ends the work of `once` or a loop over `filter`, so `close` waits for those no longer than the timeout. */
+  enterUnbounded(): void {
+    this.unboundedCalls++;
   }
 
-  leaveOnce(): void {
-    this.onceCalls--;
+  leaveUnbounded(): void {
+    this.unboundedCalls--;
     this.checkIdle();
   }
 
   close(): Promise<void> {
     if (this.finished) return this.finished;
     const timer = setTimeout(() => {
-      this.waitsForOnce = false;
+      this.patience.abort(closedError());
       this.checkIdle();
     }, this.timeout);
     this.finished = new Promise<void>((resolve) => {
@@ -82,7 +86,8 @@ export class ClientContext implements Owner {
   }
 
   private checkIdle(): void {
-    if (!this.onIdle || this.busy.size > 0 || this.calls > 0 || (this.onceCalls > 0 && this.waitsForOnce)) return;
+    if (!this.onIdle || this.busy.size > 0 || this.calls > 0 || (this.unboundedCalls > 0 && !this.overdue.aborted))
+      return;
     this.ended = true;
     this.onIdle();
   }

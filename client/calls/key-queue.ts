@@ -54,10 +54,8 @@ export class KeyQueue {
   }
 
   /** Queues a call as a command of its own. */
-  single<Reply>(verb: Verb, item: Bytes | null, receiver: Receiver<Reply>, notAfter?: number): void {
-    const batch = this.append(verb);
-    batch.add(item, receiver);
-    if (notAfter !== undefined) batch.notAfter = notAfter;
+  single<Reply>(verb: Verb, item: Bytes | null, receiver: Receiver<Reply>): void {
+    this.append(verb).add(item, receiver);
   }
 
   private append(verb: Verb): Batch {
@@ -94,10 +92,6 @@ export class KeyQueue {
   }
 
   private send(batch: Batch): void {
-    if (performance.now() >= batch.notAfter) {
-      batch.fail(new EbbdError('UNAVAILABLE', 'it was too late to send the command'));
-      return;
-    }
     batch.since = this.waitingSince(batch);
     batch.sentAt = this.clock;
     batch.open = false;
@@ -137,6 +131,7 @@ export class KeyQueue {
     const { transport } = this.context;
     const reply = isReplyError(cause) ? fromReply(cause) : null;
     const unknown = cause instanceof EbbdError ? cause : null;
+    if (unknown) batch.lostReply = true;
     if (reply || unknown || !this.isOverdue(batch)) this.lastError = reply ?? transport.explain(command) ?? cause;
     const error = reply ?? (unknown && !batch.verb.repeatable ? unknown : this.unavailable());
     if (!transport.recover(command, error) || error.code === 'UNKNOWN') batch.fail(error);

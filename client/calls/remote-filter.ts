@@ -81,16 +81,14 @@ export class RemoteFilter {
     else this.queueFor(item).join(verb, item, receiver);
   }
 
-  /** Fills `writtenAt`, if it is given, with the time of each answered item's command. */
-  askMany(verb: Verb, items: readonly Bytes[], writtenAt?: number[]): Promise<(number | EbbdError)[]> {
+  askMany(verb: Verb, items: readonly Bytes[]): Promise<(number | EbbdError)[]> {
     return new Promise((resolve) => {
       const results = new Array<number | EbbdError>(items.length);
       let left = items.length;
       if (left === 0) resolve(results);
       items.forEach((item, at) => {
-        this.ask(verb, item, (result, sent) => {
+        this.ask(verb, item, (result) => {
           results[at] = result;
-          if (writtenAt && sent) writtenAt[at] = sent.writtenAt;
           if (--left === 0) resolve(results);
         });
       });
@@ -101,17 +99,6 @@ export class RemoteFilter {
     return new Promise((resolve) => {
       this.admit(false, () => this.queueFor(item).single(this.remove, item, resolve), resolve);
     });
-  }
-
-  /** A DEL that follows from an add, as in `followUp`. It is not sent after `notAfter`, a `performance.now()`. */
-  followUpDelete(item: Bytes, notAfter: number): Promise<number | EbbdError> {
-    if (this.context.ended) return Promise.resolve(closedError());
-    return new Promise((resolve) => this.queueFor(item).single(this.remove, item, resolve, notAfter));
-  }
-
-  /** The INFO of the first partition, as in `followUp`. */
-  followUpInfo(): Promise<unknown> {
-    return this.context.ended ? Promise.resolve(closedError()) : this.run('info', 0);
   }
 
   /** Runs commands on every partition, and gives all their results. `drop` is the keyspace's DEL. */

@@ -1,16 +1,17 @@
-import type { Item } from '../../protocol/api/items.js';
+import { BatchError, EbbdError } from '../../protocol/api/errors.js';
+import { type Bytes, type Item, workId } from '../../protocol/api/items.js';
 import type { Source } from '../../protocol/api/read-ahead.js';
 import type { RemoteFilter } from '../calls/remote-filter.js';
 import { Handle, type Reading, throwIfFailed } from './handle.js';
-import { type FilterOptions, onlyNew, type Release } from './only-new.js';
+import { type FilterOptions, onlyNew } from './only-new.js';
 
 const asBoolean: Reading<boolean> = (result) => (typeof result === 'number' ? result === 1 : result);
 
 /** The methods of every family that answers "new" or "seen". */
 export class SeenHandle<Info> extends Handle<Info> {
-  protected readonly isNew: Reading<boolean>;
-  /** Null in the families that cannot give an item back. */
-  protected readonly undo: Release | null = null;
+  private readonly isNew: Reading<boolean>;
+  /** An add cannot be taken back, so `filter` makes none ahead of its loop. */
+  protected readonly defaultBatch: number = 1;
 
   constructor(remote: RemoteFilter) {
     super(remote);
@@ -40,7 +41,7 @@ export class SeenHandle<Info> extends Handle<Info> {
     return this.many(this.remote.check, items, asBoolean);
   }
 
-  /** Adds each element of `source`, and passes on those that are new, in order and at the consumer's pace. */
+  /** Passes on the elements of `source` that are new, and remembers them, in order and at the consumer's pace. */
   filter<Element extends Item>(
     source: Source<Element>,
     options?: FilterOptions<Element>,
@@ -50,7 +51,23 @@ export class SeenHandle<Info> extends Handle<Info> {
     options: FilterOptions<Element> & { key: (element: Element) => Item },
   ): AsyncGenerator<Element, void>;
   filter<Element>(source: Source<Element>, options: FilterOptions<Element> = {}): AsyncGenerator<Element, void> {
-    return onlyNew({ remote: this.remote, isNew: this.isNew, release: this.undo }, source, options);
+    return onlyNew(source, options, {
+      defaultBatch: this.defaultBatch,
+      encode: (item) => this.remote.encode(workId(item)),
+      passNew: (elements, items) => this.passNew(elements, items),
+    });
+  }
+
+  /** Yields the new elements of one batch, and then throws for those that failed. */
+  protected async *passNew<Element>(elements: Element[], items: Bytes[]): AsyncGenerator<Element, void> {
+    const answers = (await this.remote.askMany(this.remote.insert, items)).map(this.isNew);
+    for (const [at, element] of elements.entries()) if (answers[at] === true) yield element;
+    const failed = elements.filter((_element, at) => answers[at] instanceof EbbdError);
+    if (failed.length > 0)
+      throw new BatchError(
+        failed,
+        answers.filter((answer) => answer instanceof EbbdError),
+      );
   }
 }
 

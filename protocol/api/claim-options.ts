@@ -5,9 +5,10 @@ import { type Duration, describe, readOption, requireKnownOptions } from './argu
 import type { Item } from './items.js';
 
 const MIN_WAIT_MARGIN_MS = 100;
+const DEFAULT_TIMEOUT_MS = 30 * 60_000;
 const DEFAULT_CONCURRENCY = 16;
 const CONCURRENCY: OptionSpec = { kind: 'count', min: 1, max: 100_000, summary: '' };
-const PROCESS_OPTIONS = ['lease', 'wait', 'signal'];
+const PROCESS_OPTIONS = ['lease', 'wait', 'timeout', 'signal'];
 
 export interface ClaimOptions {
   /** How long the claim lasts unless it is renewed. The default is `30s`. */
@@ -25,7 +26,9 @@ export interface ProcessOptions {
   lease?: Duration;
   /** How long to wait while another holds the item. The default is a little over the lease; `0s` does not wait. */
   wait?: Duration;
-  /** Ends the wait, or aborts the work's own signal. */
+  /** How long the work may run before it is stopped as by `signal`. The default is `30m`, or the lease if that is longer. */
+  timeout?: Duration;
+  /** Ends the wait, or aborts the work's own signal and stops the renewal of its lease. */
   signal?: AbortSignal;
 }
 
@@ -39,6 +42,7 @@ export interface ProcessEachOptions<Element> extends ProcessOptions {
 export interface ProcessSettings {
   readonly leaseMs: number;
   readonly waitMs: number;
+  readonly timeoutMs: number;
   readonly signal: AbortSignal | undefined;
   /** Keeps work from starting, and leaves running work alone. */
   readonly stop?: AbortSignal;
@@ -58,6 +62,7 @@ function durationReader(name: string, spec: OptionSpec): (value: unknown) => num
 
 export const readLease = durationReader('lease', LEASE);
 const readWait = durationReader('wait', { ...LEASE, min: 0 } as OptionSpec);
+const readTimeout = durationReader('timeout', LEASE);
 
 export function readToken(token: unknown): string {
   if (typeof token !== 'string') throw new TypeError(`a token must be a string, not ${describe(token)}`);
@@ -72,16 +77,17 @@ export function readClaimOptions(options: ClaimOptions): { leaseMs: number; toke
   return { leaseMs: readLease(lease) ?? DEFAULT_LEASE_MS, token: token === undefined ? token : readToken(token) };
 }
 
-function settingsOf({ lease, wait, signal }: ProcessOptions): ProcessSettings {
+function settingsOf({ lease, wait, timeout, signal }: ProcessOptions): ProcessSettings {
   if (signal !== undefined && typeof signal?.addEventListener !== 'function') {
     throw new TypeError(`signal must be an AbortSignal, not ${describe(signal)}`);
   }
   const leaseMs = readLease(lease) ?? DEFAULT_LEASE_MS;
   // The default wait outlasts the claim of a worker that has just died.
-  return { leaseMs, waitMs: readWait(wait) ?? leaseMs + Math.max(MIN_WAIT_MARGIN_MS, Math.ceil(leaseMs / 10)), signal };
+  const waitMs = readWait(wait) ?? leaseMs + Math.max(MIN_WAIT_MARGIN_MS, Math.ceil(leaseMs / 10));
+  return { leaseMs, waitMs, timeoutMs: readTimeout(timeout) ?? Math.max(DEFAULT_TIMEOUT_MS, leaseMs), signal };
 }
 
-const DEFAULT_SETTINGS = settingsOf({});
+export const DEFAULT_SETTINGS = settingsOf({});
 
 export function readProcessOptions(options: ProcessOptions | undefined): ProcessSettings {
   if (options === undefined) return DEFAULT_SETTINGS;

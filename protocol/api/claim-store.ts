@@ -4,20 +4,25 @@ import { clearTimeout, setTimeout } from 'node:timers';
 
 export type Awaitable<Value> = Value | PromiseLike<Value>;
 
-export interface ClaimReply {
-  readonly state: 'claimed' | 'busy' | 'done';
+export interface ClaimReply<State = 'claimed' | 'busy' | 'done'> {
+  readonly state: State;
   readonly token: string;
   /** A time on the `LeaseClock` no later than the start of the lease. */
   readonly since: number;
 }
 
+export type RenewalReply = ClaimReply<ClaimReply['state'] | 'free'>;
+
 /** `Key` is an item in the store's own form. Each method throws, or rejects with, an EbbdError if it fails. */
 export interface ClaimStore<Key> {
-  /** Throws a TypeError for what is not an item. The key must not change if the caller reuses a buffer. */
+  /** Throws a TypeError for what is not an item, or is empty. The key must not change if the caller reuses a buffer. */
   encode(item: unknown): Key;
-  /** Claims with a token that has never held this item. */
-  claim(key: Key, leaseMs: number): Awaitable<ClaimReply>;
-  renew(key: Key, leaseMs: number, token: string): Awaitable<ClaimReply>;
+  /** Without `token`, it claims with one that has never held this item. */
+  claim(key: Key, leaseMs: number, token?: string): Awaitable<ClaimReply>;
+  /** Claims with a new token, for as long as the filter would remember the item. */
+  claimForLifetime(key: Key): Awaitable<ClaimReply>;
+  /** It never takes a free item, so a holder learns that its claim was ended. */
+  renew(key: Key, leaseMs: number, token: string): Awaitable<RenewalReply>;
   /** Fails unless the item is now remembered as done. */
   done(key: Key): Awaitable<unknown>;
   release(key: Key, token: string): Awaitable<unknown>;

@@ -1,6 +1,6 @@
 /** A call that failed. Unless `code` is `UNKNOWN`, it changed nothing. */
 export class EbbdError extends Error {
-  /** The first word of the server's error, or `UNAVAILABLE`, `CLOSED`, `UNRELEASED`, `BUSY` or `LEASE_LOST`. */
+  /** The first word of the server's error, or `UNAVAILABLE`, `CLOSED`, `UNRELEASED`, `BUSY`, `TIMEOUT` or `LEASE_LOST`. */
   readonly code: string;
 
   constructor(code: string, message: string, options?: { cause?: unknown }) {

@@ -47,6 +47,14 @@ export function itemBytes(item: unknown, itemLength?: number): Bytes {
   return bytes;
 }
 
+/** Gives back an item that stands for work. An empty one is a missing id, and would make all such messages one. */
+export function workId(item: unknown): unknown {
+  if (item === '' || (isUint8Array(item) && item.length === 0)) {
+    throw new TypeError('an item that stands for work must not be empty; does the message lack its id?');
+  }
+  return item;
+}
+
 export function listOf(items: Iterable<Item>): Item[] {
   // A string or a buffer is iterable too, but is one item.
   if (typeof items !== 'object' || isUint8Array(items) || typeof items?.[Symbol.iterator] !== 'function') {

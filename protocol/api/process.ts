@@ -3,7 +3,7 @@ import { describe } from './arguments.js';
 import { type ProcessOptions, type ProcessSettings, readProcessOptions } from './claim-options.js';
 import { type Awaitable, type ClaimReply, type ClaimStore, type LeaseClock, systemClock } from './claim-store.js';
 import { EbbdError } from './errors.js';
-import { Leases, leaseLost } from './leases.js';
+import { type HeldLease, Leases, leaseLost } from './leases.js';
 import { maySeeArgument, onAbort } from './signals.js';
 
 const FIRST_POLL_MS = 5;
@@ -19,13 +19,17 @@ export type ProcessResult<Value> =
       value: Value;
       /** Present if the item could not be marked done, so that the work may run again. */
       unrecorded?: EbbdError;
+      /** Present if the work finished after its lease had run out, so that it may have run elsewhere too. */
+      leaseLost?: true;
     }
-  | { ran: false; value?: undefined; unrecorded?: undefined };
+  | { ran: false; value?: undefined; unrecorded?: undefined; leaseLost?: undefined };
 
 /** What can be closed while work runs. */
 export interface Owner {
   /** Aborts when closing begins, with the error for the callers that are only waiting. */
   readonly closing: AbortSignal;
+  /** Aborts when closing has waited long enough for running work. */
+  readonly overdue: AbortSignal;
   /** Closing waits for each call that has entered and not left. */
   enter(): void;
   leave(): void;
@@ -39,8 +43,8 @@ export function requireWork(owner: string, work: unknown): void {
 export class Processor<Key> {
   readonly store: ClaimStore<Key>;
   readonly owner: Owner | undefined;
+  readonly leases: Leases<Key>;
   private readonly clock: LeaseClock;
-  private readonly leases: Leases<Key>;
 
   constructor(store: ClaimStore<Key>, clock: LeaseClock = systemClock, owner?: Owner) {
     this.store = store;
@@ -65,41 +69,61 @@ export class Processor<Key> {
     needsSignal: boolean,
     settings: ProcessSettings,
   ): Promise<ProcessResult<Value>> {
-    const { leaseMs, signal, stop } = settings;
+    const { signal, stop } = settings;
     signal?.throwIfAborted();
     this.owner?.enter();
     try {
-      let claim = await this.store.claim(key, leaseMs);
-      if (!this.isSettled(claim, leaseMs)) claim = await this.persist(key, claim, settings);
+      const claim = await this.acquire(key, settings);
       if (claim.state === 'done') return { ran: false };
 
-      const controller = needsSignal ? new AbortController() : undefined;
-      const unlisten = controller && signal && onAbort(signal, (reason) => controller.abort(reason));
-      const lease = this.leases.keep(key, claim, leaseMs, controller);
-      let value: Value;
+      const lease = this.leases.keep(key, claim, settings, needsSignal ? new AbortController() : undefined);
+      const signals = [signal, this.owner?.overdue].filter((each) => each !== undefined);
+      const unlisten = signals.map((each) => onAbort(each, (reason) => this.leases.stop(lease, reason)));
       try {
-        signal?.throwIfAborted();
-        stop?.throwIfAborted();
-        value = await work(controller?.signal as AbortSignal);
-      } catch (error) {
-        this.leases.drop(lease);
-        await this.release(key, claim);
-        throw error;
+        return await new Promise((resolve, reject) => {
+          lease.abandon = reject;
+          this.runHeld(lease, work, stop ? [...signals, stop] : signals).then(resolve, reject);
+        });
       } finally {
-        unlisten?.();
-      }
-
-      // Work that has finished is recorded even if its lease was lost, which spares later deliveries.
-      this.leases.drop(lease);
-      try {
-        await this.store.done(key);
-        return { ran: true, value };
-      } catch (error) {
-        return { ran: true, value, unrecorded: error as EbbdError };
+        for (const cancel of unlisten) cancel();
       }
     } finally {
       this.owner?.leave();
     }
+  }
+
+  /** Runs the work unless one of `signals` has aborted, and ends its claim. This goes on even if the call is abandoned. */
+  private async runHeld<Value>(
+    lease: HeldLease<Key>,
+    work: Work<Value>,
+    signals: readonly AbortSignal[],
+  ): Promise<ProcessResult<Value>> {
+    let result: ProcessResult<Value>;
+    try {
+      for (const signal of signals) signal.throwIfAborted();
+      result = { ran: true, value: await work(lease.controller?.signal as AbortSignal) };
+    } catch (error) {
+      await this.giveUp(lease);
+      throw error;
+    }
+    if (this.leases.isLost(lease)) result.leaseLost = true;
+    try {
+      await this.finish(lease);
+    } catch (error) {
+      result.unrecorded = error as EbbdError;
+    }
+    return result;
+  }
+
+  /** Work that has finished is recorded even if its lease was lost, which spares later deliveries. */
+  finish(lease: HeldLease<Key>): Awaitable<unknown> {
+    this.leases.drop(lease);
+    return this.store.done(lease.key);
+  }
+
+  giveUp(lease: HeldLease<Key>): Promise<void> {
+    this.leases.drop(lease);
+    return this.release(lease.key, lease.token);
   }
 
   /** Whether the item is done, or is ours under a lease that has not run out. */
@@ -107,21 +131,22 @@ export class Processor<Key> {
     return state === 'done' || (state === 'claimed' && this.clock.now() < since + leaseMs);
   }
 
-  /** Claims again until the item is settled. */
-  private async persist(key: Key, first: ClaimReply, settings: ProcessSettings): Promise<ClaimReply> {
+  /** Claims until the item is settled. */
+  async acquire(key: Key, settings: ProcessSettings): Promise<ClaimReply> {
     const { leaseMs, waitMs, signal, stop } = settings;
+    let claim = await this.store.claim(key, leaseMs);
+    if (this.isSettled(claim, leaseMs)) return claim;
     const deadline = this.clock.now() + waitMs;
     const signals = [signal, stop, this.owner?.closing].filter((each) => each !== undefined);
-    let claim = first;
     let pause = FIRST_POLL_MS;
     let late = 0;
     do {
       if (claim.state === 'claimed') {
         if (++late === MAX_LATE_CLAIMS) {
-          await this.release(key, claim);
+          await this.release(key, claim.token);
           throw leaseLost(`${formatDuration(leaseMs)} ran out before the work could start; use a longer lease`);
         }
-        claim = await this.store.renew(key, leaseMs, claim.token);
+        claim = await this.store.claim(key, leaseMs, claim.token);
       } else {
         if (waitMs === 0 || claim.since >= deadline) {
           throw new EbbdError('BUSY', `another worker still holds the item after ${formatDuration(waitMs)}; try later`);
@@ -147,7 +172,7 @@ export class Processor<Key> {
     }
   }
 
-  private async release(key: Key, { token }: ClaimReply): Promise<void> {
+  private async release(key: Key, token: string): Promise<void> {
     try {
       await this.store.release(key, token);
     } catch {

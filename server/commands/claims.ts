@@ -1,5 +1,6 @@
 /** CLAIM, DONE and RELEASE. Each is safe to send twice. */
 import { CommandError } from '../../protocol/errors.js';
+import { FAMILIES } from '../../protocol/families.js';
 import { MAX_TOKEN_BYTES } from '../../protocol/limits.js';
 import type { Request } from '../../protocol/request.js';
 import { CLAIMED, leaseFor, RENEWED, UNCHANGED } from '../filters/claims/claiming-filter.js';
@@ -9,11 +10,18 @@ import { DigestSet } from '../filters/dbf/digest-set.js';
 import type { Entry } from '../keyspace/entry.js';
 import { type AnswerWriter, answerItems, answerZeros, type Operation } from './batch.js';
 import type { ItemCall, ItemHandler } from './context.js';
-import { lookUp, lookUpOrCreate, readCreation } from './filter-lookup.js';
+import { isWordAt, lookUp, lookUpOrCreate, readCreation } from './filter-lookup.js';
 import { requireFewItems } from './work-limits.js';
 
 const TOKEN = 2;
-const [CLAIMED_REPLY, BUSY_REPLY, DONE_REPLY] = ['claimed', 'busy', 'done'].map((word) => Buffer.from(`+${word}\r\n`));
+const MODE = 3;
+const RENEW_WORD = Buffer.from('renew');
+const KEEP_WORD = Buffer.from('keep');
+/** What a renewal finds when nobody holds the item. */
+const FREE = UNCHANGED + 1;
+const [CLAIMED_REPLY, BUSY_REPLY, DONE_REPLY, FREE_REPLY] = ['claimed', 'busy', 'done', 'free'].map((word) =>
+  Buffer.from(`+${word}\r\n`),
+);
 
 function requireToken(request: Request): void {
   const length = request.end(TOKEN) - request.start(TOKEN);
@@ -45,24 +53,37 @@ function changeEach(
 }
 
 const writeState: AnswerWriter = (out, outcome) =>
-  out.encoded(outcome === SEEN ? DONE_REPLY : outcome === UNCHANGED ? BUSY_REPLY : CLAIMED_REPLY);
+  out.encoded(
+    outcome === SEEN ? DONE_REPLY : outcome === UNCHANGED ? BUSY_REPLY : outcome === FREE ? FREE_REPLY : CLAIMED_REPLY,
+  );
 
 const claim: ItemHandler = (call) => {
   const { request, store } = call;
   requireToken(request);
-  const creation = readCreation(call, TOKEN + 1, 'CLAIM');
-  const firstItem = TOKEN + 1 + creation.length;
+  const onlyRenews = isWordAt(request, MODE, RENEW_WORD);
+  const keeps = isWordAt(request, MODE, KEEP_WORD);
+  const firstOption = onlyRenews || keeps ? MODE + 1 : MODE;
+  const creation = readCreation(call, firstOption, 'CLAIM');
+  const firstItem = firstOption + creation.length;
   const items = request.count - firstItem;
+  if (onlyRenews && lookUp(call) === null) {
+    requireFewItems(items);
+    call.out.array(items);
+    for (let item = 0; item < items; item++) call.out.encoded(FREE_REPLY);
+    return;
+  }
   const entry = lookUpOrCreate(call, creation, items);
   const { now } = store.time;
-  const lease = leaseOf(request, entry, now + creation.leaseMs);
+  const leaseMs = keeps ? (FAMILIES[call.family].period(entry.plan.options) as number) : creation.leaseMs;
+  const lease = leaseOf(request, entry, now + leaseMs);
   // To the filter, a second copy of an item would look like a renewal, and two workers would both run it.
   const granted = items > 1 ? new DigestSet(items) : null;
   const apply: Operation = ({ count, digests, answers }) => {
     for (let item = 0; item < count; item++) {
       const lo = digests[item * 2];
       const hi = digests[item * 2 + 1];
-      answers[item] = granted?.has(lo, hi) ? UNCHANGED : store.keyspace.claim(entry, lo, hi, lease, now);
+      if (onlyRenews && entry.check(lo, hi, now) === 0) answers[item] = FREE;
+      else answers[item] = granted?.has(lo, hi) ? UNCHANGED : store.keyspace.claim(entry, lo, hi, lease, now);
       if (answers[item] === CLAIMED || answers[item] === RENEWED) granted?.insert(lo, hi);
     }
   };

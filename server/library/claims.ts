@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
-import { type ClaimReply, type ClaimStore, systemClock } from '../../protocol/api/claim-store.js';
-import type { Item } from '../../protocol/api/items.js';
+import { type ClaimReply, type ClaimStore, type RenewalReply, systemClock } from '../../protocol/api/claim-store.js';
+import { type Item, workId } from '../../protocol/api/items.js';
+import { FAMILIES } from '../../protocol/families.js';
 import { asClaiming, leaseFor, UNCHANGED } from '../filters/claims/claiming-filter.js';
 import type { Lease } from '../filters/claims/table.js';
 import { SEEN } from '../filters/core/filter.js';
@@ -24,7 +25,7 @@ export class EmbeddedClaims implements ClaimStore<Digest> {
   }
 
   encode(item: unknown): Digest {
-    const { lo, hi } = this.engine.digest(item as Item);
+    const { lo, hi } = this.engine.digest(workId(item) as Item);
     return String.fromCharCode(lo, lo >>> 16, hi, hi >>> 16);
   }
 
@@ -36,8 +37,15 @@ export class EmbeddedClaims implements ClaimStore<Digest> {
     return { state: outcome === SEEN ? 'done' : outcome === UNCHANGED ? 'busy' : 'claimed', token, since };
   }
 
-  renew(digest: Digest, leaseMs: number, token: string): ClaimReply {
-    return this.claim(digest, leaseMs, token);
+  claimForLifetime(digest: Digest): ClaimReply {
+    const { family, options } = this.engine.filter.plan;
+    return this.claim(digest, FAMILIES[family].period(options) as number);
+  }
+
+  renew(digest: Digest, leaseMs: number, token: string): RenewalReply {
+    const { filter, timeline } = this.engine;
+    const isFree = filter.check(...halvesOf(digest), timeline.now()) === 0;
+    return isFree ? { state: 'free', token, since: systemClock.now() } : this.claim(digest, leaseMs, token);
   }
 
   done(digest: Digest): boolean {

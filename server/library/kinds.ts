@@ -10,6 +10,7 @@ import {
 } from '../../protocol/api/claim-options.js';
 import type { InfoOf } from '../../protocol/api/info.js';
 import { type Item, listOf, textBytes } from '../../protocol/api/items.js';
+import { runOnce } from '../../protocol/api/once.js';
 import type { ChangesFor } from '../../protocol/api/options.js';
 import { Processor, type ProcessResult, type Work } from '../../protocol/api/process.js';
 import { type ProcessEach, processEachOn } from '../../protocol/api/process-each.js';
@@ -113,16 +114,8 @@ class ClaimingFilter<Info> extends SeenFilter<Info> {
   }
 
   /** Runs `work` if the item is new. If `work` throws, the item is released, so that a later attempt runs. */
-  async once<Value>(item: Item, work: () => Value | PromiseLike<Value>): Promise<OnceResult<Value>> {
-    if (typeof work !== 'function') throw new TypeError('once needs a function to run');
-    const release = this.engine.addUndoably(item);
-    if (!release) return { ran: false };
-    try {
-      return { ran: true, value: await work() };
-    } catch (error) {
-      release();
-      throw error;
-    }
+  once<Value>(item: Item, work: () => Value | PromiseLike<Value>): Promise<OnceResult<Value>> {
+    return runOnce(this.claims, item, work);
   }
 }
 

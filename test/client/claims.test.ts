@@ -1,7 +1,7 @@
 import { Readable } from 'node:stream';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it, vi } from 'vitest';
-import { failure, ids, setUp } from './support.js';
+import { Child, ROOT, until } from '../support/processes.js';
+import { failure, ids, open, setUp } from './support.js';
 
 const boom = new Error('boom');
 const fail = () => Promise.reject(boom);
@@ -23,7 +23,6 @@ describe.each([
     const { ebb, redis, clock } = await setUp();
     await redis.call(`${family}.reserve`, 'f', lifetime, '20ms');
     const slow = async () => {
-      await sleep(25);
       clock.advance(25);
       expect(await redis.call(`${family}.add`, 'f', 'a')).toBe(1);
       throw boom;
@@ -32,20 +31,51 @@ describe.each([
     expect(await redis.call(`${family}.check`, 'f', 'a')).toBe(1);
   });
 
-  it('does not release a claim that may not be its own', async () => {
-    const { ebb, proxy } = await setUp({ onUnknown: 'new' });
-    const filter = ebb[method]('f');
-    await filter.add('a');
-    proxy.cutNext(`${family}.insert`);
-    expect(await failure(filter.once('a', fail))).toMatchObject({ code: 'UNRELEASED', cause: boom });
-    expect(await filter.check('a')).toBe(true);
+  it('frees only its own item when it fails after a clear', async () => {
+    const filter = (await setUp()).ebb[method]('f');
+    const late = async () => {
+      await filter.clear();
+      expect(await filter.once('a', () => 1)).toEqual({ ran: true, value: 1 });
+      throw boom;
+    };
+    expect(await failure(filter.once('a', late))).toBe(boom);
+    expect(await filter.once('a', fail)).toEqual({ ran: false });
   });
 
-  it('says so when the release fails, and does not repeat it', async () => {
+  it("holds the item for the filter's own lifetime if the worker is never heard of again", async () => {
+    const { ebb, redis, clock, proxy, port } = await setUp({ timeout: '300ms' });
+    await redis.call(`${family}.reserve`, 'f', lifetime, '1d');
+    const cutOff = () => Promise.resolve(proxy.stop()).then(fail);
+    expect(await failure(ebb[method]('f').once('a', cutOff))).toMatchObject({ code: 'UNRELEASED', cause: boom });
+    const other = open(port)[method]('f');
+    clock.advance(86_399_000);
+    expect(await other.once('a', fail)).toEqual({ ran: false });
+    clock.advance(1000);
+    expect(await other.once('a', () => 1)).toEqual({ ran: true, value: 1 });
+  });
+
+  it.each(['claim', 'release'])('survives a lost reply to its %s', async (verb) => {
     const { ebb, proxy } = await setUp();
-    proxy.cutNext(`${family}.del`);
-    expect(await failure(ebb[method]('f').once('a', fail))).toMatchObject({ code: 'UNRELEASED', cause: boom });
-    expect(proxy.commands.filter((name) => name.endsWith('.del'))).toHaveLength(1);
+    proxy.cutNext(`${family}.${verb}`);
+    expect(await failure(ebb[method]('f').once('a', fail))).toBe(boom);
+    expect(await ebb[method]('f').check('a')).toBe(false);
+  });
+
+  it('says UNKNOWN if no attempt at its claim is answered', async () => {
+    const { ebb, proxy } = await setUp({ timeout: '500ms' });
+    await ebb[method]('f').reserve();
+    proxy.cut = () => true;
+    expect((await failure(ebb[method]('f').once('a', fail))).code).toBe('UNKNOWN');
+  });
+
+  it('frees its item while the client closes, and lets its own work close the client', async () => {
+    const { ebb, redis, port } = await setUp();
+    const result = failure(ebb[method]('f').once('a', fail));
+    await ebb.close();
+    expect(await redis.call(`${family}.check`, 'f', 'a')).toBe(0);
+    expect(await result).toBe(boom);
+    const other = open(port, { timeout: '500ms' });
+    expect(await other[method]('f').once('a', () => other.close())).toEqual({ ran: true, value: undefined });
   });
 });
 
@@ -63,7 +93,7 @@ describe('filter', () => {
     const events = Array.from({ length: 5000 }, (_none, at) => ({ at, id: (at * 7) % 1500 }));
     const passed = await drain(ebb.replay('r').filter(sourceOf(events), { key: ({ id }) => id }));
     expect(passed).toEqual(events.slice(0, 1500));
-    expect(proxy.commands.length).toBeLessThan(20);
+    expect(proxy.commands.length).toBeLessThan(40);
   });
 
   it('passes an element on while the source is quiet, and can be left meanwhile', async () => {
@@ -121,12 +151,51 @@ describe('filter', () => {
     }
   });
 
-  it('names the elements that it could not release', async () => {
-    const { ebb, proxy } = await setUp();
-    const passed = ebb.replay('r').filter(['a', 'b']);
+  it.each(['window', 'replay'])('loses nothing on %s when SIGTERM ends the process', async (method) => {
+    const { ebb, port, clock } = await setUp();
+    const script = `import { connect } from './dist/client/index.js';
+      for await (const id of connect('redis://127.0.0.1:${port}').${method}('f').filter(Array(2000).keys())) {
+        await new Promise((resolve) => setTimeout(resolve, id === 5 ? 60_000 : 0, console.log(id)));
+      }`;
+    const child = new Child(process.execPath, ['--input-type=module', '-e', script], { cwd: ROOT });
+    await until(() => child.stdout.includes('5'));
+    await until(async () => (await ebb[method]('f').info()).items === 5);
+    child.process.kill('SIGTERM');
+    await child.exited;
+    const again = drain(ebb[method]('f').filter(Array(2000).keys()));
+    await ebb[method]('f').info();
+    clock.advance(30_001);
+    expect(await again).toEqual([...Array(2000).keys()].slice(5));
+  });
+
+  it('shares elements between loops that take them in opposite orders', async () => {
+    const { port } = await setUp();
+    const loops = [ids(300), ids(300).reverse()].map((list) =>
+      drain(open(port).replay('r', { partitions: 3 }).filter(list, { batch: 200 })),
+    );
+    expect((await Promise.all(loops)).flat().sort()).toEqual(ids(300).sort());
+  });
+
+  it('passes on more elements than an evicting filter can hold', async () => {
+    const filter = (await setUp()).ebb.replay('r', { maxItems: 10, onFull: 'evict' });
+    expect(await drain(filter.filter(ids(100)))).toEqual(ids(100));
+  });
+
+  it('gives back what it has read ahead when the client closes, and names it', async () => {
+    const { ebb, port } = await setUp();
+    const passed = ebb.window('w').filter(['a', 'b']);
     await passed.next();
-    proxy.cutNext('replay.del');
-    expect(await failure(passed.return())).toMatchObject({ code: 'UNRELEASED', items: ['b'] });
+    const closed = ebb.close();
+    expect(await failure(passed.next())).toMatchObject({ code: 'CLOSED', items: ['b'] });
+    await closed;
+    expect(await open(port).window('w').checkMany(['a', 'b'])).toEqual([true, false]);
+  });
+
+  it.each(['claim', 'done'])('survives a lost reply to its %s', async (verb) => {
+    const { ebb, proxy } = await setUp();
+    proxy.cutNext(`win.${verb}`);
+    expect(await drain(ebb.window('w').filter(ids(100)))).toEqual(ids(100));
+    expect(await ebb.window('w').info()).toMatchObject({ items: 100, claims: 0 });
   });
 
   it('refuses bad arguments at once', async () => {

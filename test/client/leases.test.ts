@@ -57,11 +57,55 @@ describe('leases', () => {
     expect(signals[0].reason.code).toBe('LEASE_LOST');
   });
 
+  it('stops renewing when the signal aborts, and ends the call with the lease', async () => {
+    const { processor, store, forever, pass } = setUp();
+    const controller = new AbortController();
+    const result = failure(processor.process('a', forever, { signal: controller.signal })).then((error) => [
+      error,
+      Date.now(),
+    ]);
+    await pass(15_000);
+    controller.abort('stop');
+    await pass(100_000);
+    expect(await result).toMatchObject([{ code: 'LEASE_LOST', cause: 'stop' }, 40_000]);
+    expect(store.renew).toHaveBeenCalledOnce();
+    expect(store.release).not.toHaveBeenCalled();
+  });
+
+  it.each(['claimed', 'free'])('gives up on hung work with no options, if renewals say %s', async (state) => {
+    const { processor, store, answer, forever, pass } = setUp();
+    store.renew.mockImplementation(answer(state));
+    const ended = vi.fn();
+    processor.process('a', forever).catch(ended);
+    await pass(30 * 60_000 - 1);
+    expect(ended).not.toHaveBeenCalled();
+    store.renew.mockClear();
+    await pass(30_000);
+    expect(ended.mock.calls).toMatchObject([[{ code: 'LEASE_LOST', cause: { code: 'TIMEOUT' } }]]);
+    expect(store.renew).not.toHaveBeenCalled();
+  });
+
+  it('records work that finishes after its call has ended', async () => {
+    const { processor, store, pass } = setUp();
+    const slow = () => new Promise((resolve) => setTimeout(resolve, 60_000));
+    const result = failure(processor.process('a', slow, { timeout: '1s' }));
+    await pass(60_000);
+    expect((await result).code).toBe('LEASE_LOST');
+    expect(store.done).toHaveBeenCalledOnce();
+  });
+
+  it('says leaseLost when the work blocks the event loop for the whole lease', async () => {
+    const { processor } = setUp();
+    const block = (milliseconds) => () => void vi.setSystemTime(Date.now() + milliseconds);
+    expect(await processor.process('a', block(29_999))).not.toHaveProperty('leaseLost');
+    expect(await processor.process('b', block(30_000))).toEqual({ ran: true, leaseLost: true });
+  });
+
   it('starts no work on a claim that is answered after its lease', async () => {
     const { processor, store, answer, pass } = setUp();
     const work = vi.fn();
-    store.claim.mockImplementation(answer('claimed', 31_000));
-    store.renew.mockImplementation(answer('claimed', 31_000)).mockImplementationOnce(answer('done'));
+    const late = answer('claimed', 31_000);
+    store.claim.mockImplementation((key, _lease, token) => (key === 'a' && token ? answer('done')() : late()));
     const results = Promise.all([processor.process('a', work), failure(processor.process('b', work))]);
     await pass(100_000);
     expect(await results).toMatchObject([{ ran: false }, { code: 'LEASE_LOST' }]);

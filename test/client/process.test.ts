@@ -91,7 +91,40 @@ describe('process', () => {
     expect(lost.reason).toMatchObject({ code: 'LEASE_LOST' });
     expect(kept.aborted).toBe(false);
     for (const job of jobs) job.finish(1);
-    expect(await Promise.all(results)).toStrictEqual(Array(2).fill({ ran: true, value: 1 }));
+    expect(await Promise.all(results)).toStrictEqual([
+      { ran: true, value: 1, leaseLost: true },
+      { ran: true, value: 1 },
+    ]);
+  });
+
+  it.each([
+    ['win.del', 'w', 'a'],
+    ['win.clear', 'w'],
+    ['del', 'w'],
+  ])('tells the worker whose claim was ended by %s, and does not take it again', async (...command) => {
+    const { ebb, redis } = await setUp();
+    const work = async (signal) => {
+      await redis.call(...command);
+      await once(signal, 'abort');
+      throw signal.reason;
+    };
+    const error = await failure(ebb.window('w').process('a', work, { lease: '900ms' }));
+    expect(error).toMatchObject({ code: 'LEASE_LOST', message: expect.stringContaining('ended by a delete') });
+    expect(await redis.exists('w')).toBe(Number(command[0] !== 'del'));
+  });
+
+  it('refuses an empty id wherever it stands for work', async () => {
+    const { ebb, proxy } = await setUp();
+    const filter = ebb.window('w');
+    for (const id of ['', new Uint8Array()]) {
+      const calls = [
+        ...['process', 'once'].map((method) => filter[method](id, fail)),
+        ...[filter.claim(id), filter.done(id), filter.release(id, 't'), filter.processEach([id], fail)],
+        ...[filter, ebb.dbf('d')].map((each) => each.filter([id]).next()),
+      ];
+      for (const error of await Promise.all(calls.map(failure))) expect(String(error)).toMatch(/^TypeError.*empty/);
+    }
+    expect(proxy.commands).toEqual([]);
   });
 
   it('says that the work is unrecorded if the filter has gone, or the server', async () => {
@@ -149,6 +182,7 @@ describe('process', () => {
       [filter.process(null, fail), 'item'],
       [filter.process('a', fail, { lease: '0s' }), 'lease'],
       [filter.process('a', fail, { lease: '3651d' }), 'lease'],
+      [filter.process('a', fail, { timeout: 5 }), 'timeout'],
       [filter.process('a', fail, { wait: 5 }), 'wait'],
       [filter.process('a', fail, { signal: {} }), 'signal'],
       [filter.process('a', fail, { ttl: '1s' }), 'ttl'],
@@ -165,6 +199,16 @@ describe('process', () => {
 });
 
 describe('close', () => {
+  it('stops hung work after the timeout, and ends with its lease', async () => {
+    const { ebb } = await setUp({ timeout: '500ms' });
+    const job = held();
+    const result = failure(ebb.window('w').process('a', job.work, { lease: '900ms' }));
+    const signal = await job.started;
+    await ebb.close();
+    expect(signal.aborted).toBe(true);
+    expect(await result).toMatchObject({ code: 'LEASE_LOST', cause: { code: 'CLOSED' } });
+  });
+
   it('waits for running work, renews and records it, and turns away those who only wait', async () => {
     const { ebb, port, proxy } = await setUp();
     const filter = ebb.replay('r');

@@ -64,6 +64,31 @@ describe.each([WindowFilter, ReplayFilter])('%o', (Class) => {
     expect(filter.info().items).toBe(held);
   });
 
+  it('tells the worker whose claim was deleted, and does not take it again', async () => {
+    const { filter } = setUp();
+    const work = (signal) => filter.delete('a') && until(() => signal.reason);
+    const result = await filter.process('a', work, { lease: '900ms' });
+    expect(result).toMatchObject({ leaseLost: true, value: { message: expect.stringContaining('ended by a delete') } });
+  });
+
+  it('refuses an empty id wherever it stands for work', async () => {
+    const { filter } = setUp();
+    for (const method of ['process', 'once']) await expect(filter[method]('', vi.fn())).rejects.toThrow(TypeError);
+    await expect(filter.processEach([Buffer.of()], vi.fn())).rejects.toThrow(TypeError);
+    expect(() => filter.claim('')).toThrow(TypeError);
+  });
+
+  it('lets a once that fails after a clear free only its own item', async () => {
+    const { filter } = setUp();
+    const late = async () => {
+      filter.clear();
+      await filter.once('a', () => 1);
+      throw boom;
+    };
+    await expect(filter.once('a', late)).rejects.toBe(boom);
+    expect(await filter.once('a', () => 2)).toEqual({ ran: false });
+  });
+
   it("does not let a failed once end another call's claim", async () => {
     const { filter } = setUp();
     const work = () => filter.delete('a') && filter.claim('a') && Promise.reject(boom);
