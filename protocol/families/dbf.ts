@@ -1,12 +1,7 @@
-import {
-  bloomFill,
-  COMMON_OPTIONS,
-  DECAYING_FIELD,
-  type Descriptor,
-  DURATION,
-  ITEM_COUNT,
-  UNSTATED_ERROR,
-} from './descriptor.js';
+import { bloomFill, COMMON_OPTIONS, DECAYING_FIELD, type Descriptor, DURATION, ITEM_COUNT } from './descriptor.js';
+
+/** It is also the rate of a filter that is sized by M. */
+const DEFAULT_ERROR = 1e-6;
 
 export const DBF = {
   name: 'dbf',
@@ -27,8 +22,8 @@ export const DBF = {
       kind: 'rate',
       min: 1e-9,
       max: 0.5,
-      summary: 'With CAPACITY: the false-positive rate of both generations together.',
-      default: 1e-6,
+      summary: 'With CAPACITY: the false-positive rate of both generations together, at any load.',
+      default: DEFAULT_ERROR,
     },
     entrybytes: {
       kind: 'count',
@@ -37,23 +32,27 @@ export const DBF = {
       js: 'entryBytes',
       summary: 'Refuse items of any other length.',
     },
-    exact: { kind: 'flag', summary: 'Keep 64-bit digests in sets that grow, in place of bits.' },
+    exact: { kind: 'flag', summary: 'Have no bits, and keep every item as a 64-bit digest.' },
     ...COMMON_OPTIONS,
   },
   fields: {
     hashes: { kind: 'number', summary: 'The bits that an item sets.' },
     bits: { kind: 'size', summary: 'The bits of one generation. An EXACT filter has none.' },
     decaying: DECAYING_FIELD,
+    overfull: {
+      kind: 'flag',
+      summary: '1 while a generation has more items than its bits hold. An EXACT filter has none.',
+    },
   },
   shapes: [
     {
       always: ['duration', 'hashes', 'decaying'],
-      sometimes: ['m', 'capacity', 'error', 'entrybytes', 'exact', 'bits'],
+      sometimes: ['m', 'capacity', 'error', 'entrybytes', 'exact', 'bits', 'overfull'],
     },
   ],
   infoNote: '`inserted` covers both periods, and `duplicates` only this one.',
   lengthOption: 'entrybytes',
   period: ({ duration }) => duration as number | undefined,
-  allowedError: ({ exact, error }) => (exact ? undefined : Number(error ?? UNSTATED_ERROR)),
+  allowedError: ({ exact, error }) => (exact ? undefined : Number(error ?? DEFAULT_ERROR)),
   fill: (info) => (info.exact === 1 ? undefined : bloomFill(info)),
 } as const satisfies Descriptor;

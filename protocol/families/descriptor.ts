@@ -85,7 +85,7 @@ export interface Descriptor {
    * claiming family, it is how long an item is certain to be remembered.
    */
   period(options: Options): number | undefined;
-  /** The false-positive rate that an overfull filter would pass, or undefined if no load can make it do so. */
+  /** The false-positive rate that the filter is sized for, or undefined if no load can make it overfull. */
   allowedError(options: Options): number | undefined;
   /** How full the filter is, from 0 to 1, or undefined if it grows. */
   fill(info: InfoFields): number | undefined;
@@ -94,8 +94,6 @@ export interface Descriptor {
 const TEN_YEARS = 3650 * 86_400_000;
 export const MAX_CAPACITY = 1e11;
 export const MAX_FILTER_BITS = 2 ** 39;
-/** The rate that is allowed to a filter which was sized in bits, and so was promised none. */
-export const UNSTATED_ERROR = 0.01;
 
 /** The range of every duration. */
 export const DURATION = { kind: 'duration', min: 1, max: TEN_YEARS } as const;

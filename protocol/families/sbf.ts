@@ -8,11 +8,13 @@ import {
   MAX_FILTER_BITS,
   type Options,
   roundBits,
-  UNSTATED_ERROR,
 } from './descriptor.js';
 
+/** It is also the rate of a filter that is sized by BITS. */
+const DEFAULT_TIME_ERROR = 0.01;
+
 function defaultError({ mode }: Options): number {
-  return mode === 'stream' ? 0.001 : 0.01;
+  return mode === 'stream' ? 0.001 : DEFAULT_TIME_ERROR;
 }
 
 function defaultHashes(given: Options): number {
@@ -38,7 +40,7 @@ export const SBF = {
       kind: 'rate',
       min: 1e-9,
       max: 0.999,
-      summary: 'The false-positive rate at capacity, or at the stable point.',
+      summary: 'The false-positive rate at capacity, or at the stable point. No load takes it past twice this.',
       default: defaultError,
       defaultNote: '0.01; stream 0.001',
     },
@@ -87,6 +89,7 @@ export const SBF = {
   },
   fields: {
     decaying: { ...DECAYING_FIELD, summary: `Time mode: ${DECAYING_FIELD.summary}` },
+    overfull: { kind: 'flag', summary: 'Time mode: 1 while the filter holds more than it was sized for.' },
     cells: { kind: 'size', summary: 'Stream mode: the number of cells.' },
     decrements: { kind: 'number', summary: 'Stream mode: the cells that each add wears down.' },
     stable_point: { kind: 'rate', summary: 'Stream mode: the share of zero cells at which the filter settles.' },
@@ -94,7 +97,7 @@ export const SBF = {
   shapes: [
     {
       when: { mode: 'time' },
-      always: ['bits', 'hashes', 'decay', 'interval', 'decaying'],
+      always: ['bits', 'hashes', 'decay', 'interval', 'decaying', 'overfull'],
       sometimes: ['capacity', 'error'],
     },
     {
@@ -104,6 +107,6 @@ export const SBF = {
     },
   ],
   period: ({ interval }) => interval as number | undefined,
-  allowedError: ({ mode, error }) => (mode === 'time' ? Number(error ?? UNSTATED_ERROR) : undefined),
+  allowedError: ({ mode, error }) => (mode === 'time' ? Number(error ?? DEFAULT_TIME_ERROR) : undefined),
   fill: bloomFill,
 } as const satisfies Descriptor;

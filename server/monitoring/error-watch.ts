@@ -4,7 +4,7 @@ import type { Store } from '../keyspace/backend.js';
 import type { Entry } from '../keyspace/entry.js';
 import { keyLabel } from './key-label.js';
 
-/** Notices fixed-size filters that are so full that they are past their error rate, and warns once of each. */
+/** Notices filters that hold more than they were sized for, and warns once of each. */
 export class ErrorWatch {
   private readonly over = new WeakSet<Entry>();
   private readonly warned = new WeakSet<Entry>();
@@ -21,14 +21,11 @@ export class ErrorWatch {
     // A standby's copy is for its owner to warn of.
     if (!store.serving) return;
     const { filter } = entry;
-    // Only an add raises the rate, so an idle server does next to nothing here.
+    // Only an add fills a filter, so an idle server does next to nothing here.
     if (filter.adds === entry.addsInspected && !this.over.has(entry)) return;
     entry.addsInspected = filter.adds;
     const allowed = FAMILIES[filter.plan.family].allowedError(filter.plan.options);
-    const info = allowed === undefined ? null : filter.describe();
-    const estimate = Number(info?.estimated_error);
-    // Within its capacity, a tiny filter's estimate passes the rate by chance alone.
-    if (allowed === undefined || estimate <= allowed || Number(info?.inserted) <= Number(info?.capacity ?? 0)) {
+    if (allowed === undefined || filter.describe().overfull !== 1) {
       this.over.delete(entry);
       return;
     }
@@ -36,8 +33,8 @@ export class ErrorWatch {
     if (this.warned.has(entry)) return;
     this.warned.add(entry);
     this.log.warn(
-      { key: keyLabel(entry.key), type: filter.plan.family, estimated_error: estimate, error: allowed },
-      'a filter is so full that it is past its error rate, and takes new items for seen; make it larger, or use WIN',
+      { key: keyLabel(entry.key), type: filter.plan.family, error: allowed },
+      'a filter is past its size, so a DBF takes more memory, and an SBF misses more repeats or refuses items; make it larger, or use WIN',
     );
   };
 }

@@ -36,7 +36,7 @@ const SERIES: [name: string, help: string, read: Reading][] = [
   ['inserted', 'Adds that replied 1; for DBF, those of both generations.', (info) => info.inserted],
   ['duplicates_total', 'Adds that found the item; for DBF, in this period.', (info) => info.duplicates],
   ['estimated_error', 'False-positive rate at the present fill.', (info) => info.estimated_error],
-  ['over_error', '1 if the filter is so full that it is past its error rate.', (_info, over) => Number(over)],
+  ['over_error', '1 if the filter holds more than it was sized for.', (_info, over) => Number(over)],
 ];
 
 /** The sort is stable, so among equals the same filters are chosen each time. */
@@ -44,7 +44,7 @@ function best(filters: Ranked[]): Ranked[] {
   return filters.sort((a, b) => Number(b.over) - Number(a.over) || b.bytes - a.bytes).slice(0, MAX_LABELLED_FILTERS);
 }
 
-/** The series of the filters that matter most: those past their error rate, then the largest. It sweeps nothing. */
+/** The series of the filters that matter most: those past their size, then the largest. It sweeps nothing. */
 export class FilterMetrics {
   private readonly overCount: Gauge;
   private readonly series: { metric: Gauge | Counter; read: Reading }[];
@@ -55,7 +55,7 @@ export class FilterMetrics {
     private readonly watch: ErrorWatch,
   ) {
     const registers = [registry];
-    const help = 'Fixed-size filters that are so full that they are past their error rate.';
+    const help = 'Filters that hold more than they were sized for.';
     this.overCount = new Gauge({ name: 'ebbd_filters_over_error', help, registers });
     this.series = SERIES.map(([name, help, read]) => {
       const options = { name: `ebbd_filter_${name}`, help, labelNames: ['key', 'type'], registers };

@@ -22,6 +22,11 @@ export function bloomError(bits: number, hashes: number, items: number): number 
   return (-Math.expm1((-hashes * items) / bits)) ** hashes;
 }
 
+/** The inverse of `bloomError`: the most items that keep to `error`. */
+export function bloomCapacity(bits: number, hashes: number, error: number): number {
+  return Math.floor((-Math.log1p(-(error ** (1 / hashes))) * bits) / hashes);
+}
+
 /** 32 KiB: small enough to clear or decay in well under a millisecond. */
 const SEGMENT_BITS = 2 ** 18;
 

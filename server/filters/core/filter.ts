@@ -91,7 +91,10 @@ export abstract class Filter<S extends Segment = Segment> {
    * declared in this class so that it shares a cache line with the counters.
    */
   shortcut: object | null = null;
-  /** Told of each item dropped to make room, before the add that caused it returns. */
+  /**
+   * Told whenever an add forgets something to make room, before that add returns, and given the digest that `redoEvict`
+   * needs: that of the item dropped or, if no one item is, that of the item added.
+   */
   onEvict: ((lo: number, hi: number) => void) | null = null;
   private readonly layout: Layout;
   protected readonly segments: SegmentMap<S>;

@@ -126,6 +126,11 @@ export class SegmentMap<S extends { readonly place: Place; readonly savedAt?: nu
     return this.only ?? this.entry(this.indexAt(lo, hi));
   }
 
+  /** The segment in which `place` begins. */
+  covering(place: Place): S {
+    return this.entry(this.indexOf(place));
+  }
+
   /** The size of the directory. An index from `indexAt` means the same digests for as long as this stays the same. */
   get indexes(): number {
     return this.directory.length;
@@ -172,7 +177,7 @@ export class SegmentMap<S extends { readonly place: Place; readonly savedAt?: nu
   /** Splits empty segments until one has exactly `place`, and gives it. */
   carve(place: Place): S {
     for (;;) {
-      const segment = this.entry(this.indexOf(place));
+      const segment = this.covering(place);
       if (segment.savedAt || segment.place.depth > place.depth) throw new StateError('two segments overlap');
       if (segment.place.depth === place.depth) return segment;
       this.split(segment, [this.create(halfOf(segment.place, 0)), this.create(halfOf(segment.place, 1))]);

@@ -33,7 +33,7 @@ function propose({ items, window, error }: Load): Proposal {
     memory: 'fixed',
     promises: [
       `Forgets at random and misses repeats: about half of the items are gone after ${formatDuration(halfLife)}.`,
-      `Takes a new item for seen about ${formatOdds(error)} at this load, and more often above it.`,
+      `Takes a new item for seen about ${formatOdds(error)} at this load, and at most twice as often above it.`,
     ],
   };
 }

@@ -1,12 +1,14 @@
 /**
  * SBF, time mode: one Bloom filter whose set bits are each cleared with chance DECAY every INTERVAL, as in
  * Alfex4936/sbf-go. Memory is fixed. It errs both ways: an item is forgotten as soon as any one of its bits goes.
+ * Past its size it decays early, so that a heavy load costs missed repeats and not false positives.
  */
 
 import type { InfoFields } from '../../../protocol/families/descriptor.js';
+import { SBF } from '../../../protocol/families/sbf.js';
 import { countBits, GOLDEN, hasAllBits, mix, setAllBits } from '../core/bits.js';
 import { QUICK_TO_CLEAR_BYTES } from '../core/bloom-sizing.js';
-import { type DecayControl, Filter, NEW, type Origin, type Plan, SEEN } from '../core/filter.js';
+import { type DecayControl, Filter, FULL, NEW, type Origin, type Plan, SEEN } from '../core/filter.js';
 import { seedFor } from '../core/hasher.js';
 import { ARRAY_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
 import { Schedule } from '../core/schedule.js';
@@ -24,6 +26,12 @@ const MAX_STEPS_PLAYED = 2 ** 20;
 
 /** With this many set bits in each 32, it is quicker to visit bits that may be clear than to look for set ones. */
 const DENSE_BITS_A_WORD = 2;
+
+/** The false-positive rate stays under ERROR times this. The gap keeps early decay away from a filter at its CAPACITY. */
+const MAX_ERROR_FACTOR = 2;
+
+/** An early decay keeps at most this share of the set bits, so that it makes room for many adds. */
+const MAX_EARLY_SURVIVAL = 0.99;
 
 function logOfUniform(counter: number): number {
   return Math.log(((mix(counter) >>> 0) + 0.5) / 2 ** 32);
@@ -85,6 +93,14 @@ class DecayingSegment extends Segment implements Holder {
     this.steps = steps;
   }
 
+  /** Clears set bits at random until at most `most` are left. The same `seed` clears the same bits. */
+  decayTo(most: number, seed: number): void {
+    for (let round = 0; this.setBits > most; round++) {
+      const survival = Math.min(MAX_EARLY_SURVIVAL, most / this.setBits);
+      this.decayDense(this.writable(), mix(seed ^ this.setBits) + round, Math.log(survival));
+    }
+  }
+
   /** Jumps from one victim to the next among all the bits, by geometric gaps. Seeded by the step, so it replays. */
   private decayDense(bits: Int32Array, step: number, logSurvival: number): void {
     const end = bits.length * 32;
@@ -129,6 +145,11 @@ class DecayingSegment extends Segment implements Holder {
 export class TimeSbf extends Filter<DecayingSegment> {
   private readonly schedule: Schedule;
   private readonly hashes: number;
+  /** This is 0 if it was sized by BITS. */
+  private readonly capacity: number;
+  private readonly error: number;
+  /** The share of a segment's bits that may be set. */
+  private readonly maxFill: number;
   private logSurvival: number;
   /** The steps before the last ALTER, and the decay that they had. */
   private former = { steps: 0, logSurvival: 0 };
@@ -136,7 +157,7 @@ export class TimeSbf extends Filter<DecayingSegment> {
   private reachedByAll = -1;
 
   constructor(plan: Plan, origin: Origin, layout: Layout) {
-    const { bits, hashes, decay, interval } = plan.options as Record<string, number>;
+    const { bits, hashes, decay, interval, capacity = 0 } = plan.options as Record<string, number>;
     const seeds = new SipHash(origin.secret);
     super(
       plan,
@@ -146,17 +167,44 @@ export class TimeSbf extends Filter<DecayingSegment> {
     );
     this.schedule = new Schedule(interval, origin.now);
     this.hashes = hashes;
+    this.capacity = capacity;
+    this.error = SBF.allowedError(plan.options) as number;
+    this.maxFill = (MAX_ERROR_FACTOR * this.error) ** (1 / hashes);
     this.logSurvival = Math.log1p(-decay);
   }
 
   add(lo: number, hi: number, now: number): number {
     const segment = this.segments.at(lo, hi);
     this.catchUp(segment, now);
-    const changed = setAllBits(segment.writable(), lo, hi, this.hashes);
-    segment.setBits += changed;
-    const answer = changed > 0 ? NEW : SEEN;
-    this.tally(answer, now);
-    return answer;
+    const isCrowded = this.inserted >= this.capacity && segment.setBits > this.mostBitsBeforeAdd(segment);
+    if (isCrowded && !hasAllBits(segment.writable(), lo, hi, this.hashes)) {
+      if (!this.mayEvict) return FULL;
+      segment.decayTo(this.mostBitsBeforeAdd(segment), lo);
+      this.onEvict?.(lo, hi);
+    }
+    return this.setBits(segment, lo, hi, now);
+  }
+
+  /** An early decay has a record of its own. Formats 1 and 2 had none, so their logs replay without losing an item. */
+  override redoAdd(answer: number, lo: number, hi: number, now: number, position: number): void {
+    if (!this.needsRecord(lo, hi, position)) {
+      this.tally(answer, now);
+      return;
+    }
+    const segment = this.segments.at(lo, hi);
+    this.catchUp(segment, now);
+    this.setBits(segment, lo, hi, now);
+  }
+
+  override redoEvict(lo: number, hi: number, now: number, position: number): void {
+    if (!this.needsRecord(lo, hi, position)) return;
+    const segment = this.segments.at(lo, hi);
+    this.catchUp(segment, now);
+    segment.decayTo(this.mostBitsBeforeAdd(segment), lo);
+  }
+
+  override get mayEvict(): boolean {
+    return this.schedule.running && this.logSurvival < 0;
   }
 
   check(lo: number, hi: number, now: number): number {
@@ -219,7 +267,9 @@ export class TimeSbf extends Filter<DecayingSegment> {
   }
 
   protected override details(): InfoFields {
-    return { decaying: Number(this.schedule.running) };
+    // Within its capacity, a tiny filter's estimate passes the rate by chance alone.
+    const isOverfull = this.inserted > this.capacity && this.estimateError() > this.error;
+    return { decaying: Number(this.schedule.running), overfull: Number(isOverfull) };
   }
 
   protected override saveOwn(out: StateWriter): void {
@@ -228,5 +278,19 @@ export class TimeSbf extends Filter<DecayingSegment> {
 
   protected override loadOwn(input: StateReader): void {
     this.schedule.load(input);
+  }
+
+  /** Leaves room for every bit of one more item. */
+  private mostBitsBeforeAdd({ words }: DecayingSegment): number {
+    if (this.maxFill >= 1) return words * 32;
+    return Math.max(0, Math.floor(words * 32 * this.maxFill) - this.hashes);
+  }
+
+  private setBits(segment: DecayingSegment, lo: number, hi: number, now: number): number {
+    const changed = setAllBits(segment.writable(), lo, hi, this.hashes);
+    segment.setBits += changed;
+    const answer = changed > 0 ? NEW : SEEN;
+    this.tally(answer, now);
+    return answer;
   }
 }
