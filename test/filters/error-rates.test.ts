@@ -67,18 +67,12 @@ describe('DBF', () => {
     expect(expectRateWithin(filter, 0.01)).toBeGreaterThan(0.005);
   });
 
-  it('past its capacity errs more, says so, and still forgets nothing', () => {
-    const filter = new FilterHarness('dbf CAPACITY 100 ERROR 0.001');
-    const accepted = filter.addRange(0, 100_000);
-    expect(filter.countFound(accepted)).toBe(accepted.length);
-    expect(expectRateWithin(filter, 1)).toBeGreaterThan(0.99);
-  });
-
   it('sized by M errs as a Bloom filter of 2^M bits and 11 hashes', () => {
     const filter = new FilterHarness('dbf M 20');
-    filter.addRange(0, 100_000);
-    const expected = (1 - Math.exp((-11 * 100_000) / 2 ** 20)) ** 11;
-    expect(expectRateWithin(filter, expected)).toBeGreaterThan(expected - noise(expected));
+    filter.addRange(0, 25_000);
+    const expected = (1 - Math.exp((-11 * 25_000) / 2 ** 20)) ** 11;
+    expect(expectRateWithin(filter, expected)).toBe(0);
+    expect(filter.info().estimated_error / expected).toBeCloseTo(1, 1);
   });
 });
 

@@ -73,13 +73,13 @@ it('WIN holds CAPACITY items in the memory that it planned, and frees it if no t
 
 it.each([
   'dbf',
-  'dbf CAPACITY 12345 SHARDS 3',
+  'dbf CAPACITY 23456 SHARDS 3',
   'sbf',
   'sbf MODE stream',
   'sbf MODE stream BYTES 100001 CELLBITS 3 ERROR 0.1 SHARDS 7',
   'hot',
   'hot WIDTH 4',
-])('%s takes the memory that it planned, and no more under load', (description) => {
+])('%s takes the memory that it planned, and no more within its size', (description) => {
   const filter = new FilterHarness(description, { headroom: 0 });
   const { used, limit } = filter.budget;
   expect(used).toBeLessThanOrEqual(limit);

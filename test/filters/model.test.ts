@@ -159,6 +159,14 @@ const SCENARIOS: Scenario[] = [
   { filter: 'win WINDOW 1s ERROR 1e-9 SHARDS 5', model: win, scale: 1000, headroom: 9000, reaches: ['out of memory'] },
   { filter: 'dbf DURATION 1s M 20 SHARDS 3', model: dbf, scale: 300, reaches: CONTROLS },
   { filter: 'dbf DURATION 1s CAPACITY 3000 ERROR 0.05', model: dbf, scale: 500, error: 0.05, reaches: CONTROLS },
+  { filter: 'dbf DURATION 1s CAPACITY 500 ERROR 1e-9', model: dbf, scale: LARGE, reaches: ['split'] },
+  {
+    filter: 'dbf DURATION 1s CAPACITY 50 ERROR 1e-9',
+    model: dbf,
+    scale: 500,
+    headroom: 9000,
+    reaches: [...CONTROLS, 'growth', 'out of memory'],
+  },
   { filter: 'dbf DURATION 1s EXACT', model: dbf, scale: LARGE, reaches: ['split'] },
   {
     filter: 'dbf DURATION 1s EXACT ENTRYBYTES 8 SHARDS 3',

@@ -72,14 +72,14 @@ it('counts commands, errors, connections, memory and the journal', async () => {
 
 it("gives each family's fill and estimate", async () => {
   const { client, http } = await launchMonitored();
-  await client.call('SBF.INSERT', 's', 'BITS', 65_536, 'HASHES', 4, 'ITEMS', ...numbers(8192));
-  await client.call('DBF.INSERT', 'd', 'M', 16, 'ITEMS', ...numbers(2000));
+  await client.call('SBF.INSERT', 's', 'BITS', 65_536, 'HASHES', 4, 'ITEMS', ...numbers(6554));
+  await client.call('DBF.INSERT', 'd', 'M', 16, 'ITEMS', ...numbers(1500));
   await client.pipeline('REPLAY.INSERT r MAXITEMS 4 ITEMS a', 'HOT.INSERT h WIDTH 10 ITEMS a', 'WIN.ADD w a');
   const samples = await scrape(http);
-  const fill = 1 - Math.exp(-0.5);
+  const fill = 1 - Math.exp(-0.4);
   expect(samples['ebbd_filter_fill_ratio{key="s",type="sbf"}']).toBeCloseTo(fill, 1);
   expect(samples['ebbd_filter_estimated_error{key="s",type="sbf"}']).toBeCloseTo(fill ** 4, 2);
-  expect(samples['ebbd_filter_fill_ratio{key="d",type="dbf"}']).toBeCloseTo(1 - Math.exp(-22_000 / 65_536), 1);
+  expect(samples['ebbd_filter_fill_ratio{key="d",type="dbf"}']).toBeCloseTo(1 - Math.exp(-16_500 / 65_536), 1);
   expect(samples['ebbd_filter_fill_ratio{key="r",type="replay"}']).toBe(0.25);
   expect(samples['ebbd_filter_fill_ratio{key="h",type="hot"}']).toBe(1 / 1024);
   expect(samples['ebbd_filter_fill_ratio{key="w",type="win"}']).toBeUndefined();
@@ -117,7 +117,7 @@ it('never sweeps a whole filter at once, for a scrape, the warning or INFO', asy
   expect(sweep).not.toHaveBeenCalled();
 });
 
-it('warns once of each filter that is past its error rate, and of no other', async () => {
+it('warns once of each filter that is past its size, and of no other', async () => {
   const { child, port } = await spawnServer(['--metrics-port', '0']);
   const http = Number(/metrics at http:\/\/127.0.0.1:(\d+)/.exec(child.stdout)[1]);
   const client = await RawClient.open(port);
@@ -146,11 +146,11 @@ it('warns once of each filter that is past its error rate, and of no other', asy
     .trim()
     .split('\n')
     .map((line) => JSON.parse(line))
-    .filter((line) => line.msg.includes('error rate'));
+    .filter((line) => line.msg.includes('past its size'));
   expect(warnings.map(({ level, key, error }) => [level, key, error])).toEqual([
     ['warn', 'd', 1e-6],
     ['warn', 's', 0.01],
-    ['warn', 'm', 0.01],
+    ['warn', 'm', 1e-6],
   ]);
 });
 
