@@ -172,7 +172,7 @@ such an error as an exception object, which is truthy.
 | \`ERR\` | The command, an option or a value is wrong, or the filter does not exist. The message says which. | No |
 | \`WRONGTYPE\` | The key holds a filter of another family, or \`SET NX\` made it. | No |
 | \`OOM\` | The key cannot be created, or the filter cannot grow, within \`--maxmemory\`. It keeps the items that it has. | No |
-| \`FULL\` | The filter's items and claims have reached MAXITEMS, or it is as large as its family allows. It keeps the items that it has. | No |
+| \`FULL\` | The filter's items and claims have reached MAXITEMS, it is as large as its family allows, or it is an SBF that is past its size and may not decay. It keeps the items that it has. | No |
 | \`NOAUTH\`, \`WRONGPASS\` | The password is missing or wrong. | No |
 | \`NOPERM\` | The [user](operations.md#users) may not run this command, or may not use this key. | No |
 | \`BUSYKEY\` | \`BACKUP.LOAD\` would replace a key, and was not told to. | No |
