@@ -25,6 +25,7 @@ interface Heartbeat extends Member {
 interface MembershipParts {
   readonly log: Logger;
   readonly standIn?: StandIn;
+  readonly deadAfterEchoes?: number;
   self(): Member;
   /** It is told whether anything changed besides sequences and memory. */
   onHeard?(changed: boolean): void;
@@ -152,8 +153,9 @@ export class Membership {
       this.echoedTick = tick;
       this.echoedAt = performance.now();
       this.echoes++;
+      const { deadAfterEchoes = DEAD_AFTER_ECHOES } = this.parts;
       for (const [other, { atEcho }] of this.heard)
-        if (this.echoes - atEcho >= DEAD_AFTER_ECHOES) this.heard.delete(other);
+        if (this.echoes - atEcho >= deadAfterEchoes) this.heard.delete(other);
     } else if (state === 'gone') {
       this.heard.delete(id);
     } else {

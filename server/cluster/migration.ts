@@ -6,8 +6,11 @@ import { FORMAT_VERSION } from '../storage/errors.js';
 import type { Nats } from './jetstream/connection.js';
 import { changeShape, type Names, readShape } from './jetstream/layout.js';
 import { SetupError, type Waiting, waitFor } from './jetstream/waiting.js';
-import { Membership } from './membership.js';
+import { HEARTBEAT_MS, Membership } from './membership.js';
 import { type Member, newNodeId } from './view.js';
+
+/** A migration cannot be undone, so a silent node gets more time than in a failover: it may only be reconnecting. */
+const GONE_AFTER_ECHOES = 10_000 / HEARTBEAT_MS;
 
 /**
  * Waits until no older node is alive, and then raises the format in the cluster's settings, which keeps older nodes from
@@ -22,7 +25,7 @@ export async function migrate(
   const { log } = waiting;
   // Silence is measured by this node's own heartbeats. Every release ignores a node that says it has gone.
   const self: Member = { id: newNodeId(), ...address, state: 'gone', format: FORMAT_VERSION, memory: 0, groups: {} };
-  const membership = await Membership.start(nats, names, { log, self: () => self });
+  const membership = await Membership.start(nats, names, { log, self: () => self, deadAfterEchoes: GONE_AFTER_ECHOES });
   await waitFor("the cluster's older nodes to stop", waiting, async () => {
     if (nats.denied)
       throw new SetupError(`cannot migrate the cluster (${nats.denied}); give the NATS user that permission`);

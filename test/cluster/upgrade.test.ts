@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { Nats } from '../../server/cluster/jetstream/connection.js';
 import { Names, readShape } from '../../server/cluster/jetstream/layout.js';
@@ -24,7 +25,7 @@ async function releasedCluster(size: number, config = '', user = '') {
   await untilBalanced(old, GROUPS);
   const format = async () => (await readShape(nats, new Names('default'))).format;
   const status = async () => (await runEbbd(['cluster', 'status', '--nats', url])).stdout;
-  return { server, url, old, format, status };
+  return { url, old, format, status };
 }
 
 /** A new node, once it has said that it waits for `older`. */
@@ -126,13 +127,12 @@ test('an old node that thaws after the migration changes nothing, gets no groups
   expect(await onEachKey(next, 'replay.mcheck', 'before', 'job')).toEqual(each([1, 0]));
 });
 
-test('a stall of NATS does not make old nodes look gone, and a waiting node stops with nothing changed', async () => {
-  const { server, url, old, format } = await releasedCluster(1);
+test('an old node may be silent for longer than a failover takes, and a waiting node stops with nothing changed', async () => {
+  const { url, old, format } = await releasedCluster(1);
   const { child } = await spawnWaiting(url, old[0]);
-  server.child.process.kill('SIGSTOP');
-  await child.waitFor(/waiting for this node's heartbeats/);
-  server.child.process.kill('SIGCONT');
-  await child.waitFor(/heartbeats return again/);
+  old[0].child.process.kill('SIGSTOP');
+  await sleep(3000);
+  old[0].child.process.kill('SIGCONT');
   expect(await child.stop('SIGTERM')).toBe(0);
   expect(await format()).toBe(2);
   await untilBalanced(old, GROUPS);
