@@ -125,7 +125,7 @@ export class Client {
     this.context = new ClientContext(transport, timeout);
   }
 
-  /** Refuses new calls, waits for those already made and for running work, and closes the connections that the client itself opened. */
+  /** Refuses new calls, waits for those already made, stops work that runs past the timeout, and closes its own connections. */
   close(): Promise<void> {
     return this.context.close();
   }

@@ -3,7 +3,7 @@
 import { type Duration, describe } from '../protocol/api/arguments.js';
 import { readLease, readToken } from '../protocol/api/claim-options.js';
 import { type InfoOf, parseInfo } from '../protocol/api/info.js';
-import { type Bytes, type Item, itemBytes, listOf, textBytes } from '../protocol/api/items.js';
+import { type Bytes, type Item, itemBytes, listOf, textBytes, workId } from '../protocol/api/items.js';
 import { type ChangesOf, type OptionsOf, readFamilyOptions, readFlag } from '../protocol/api/options.js';
 import type { CommandSpec, FilterOperation } from '../protocol/command-spec.js';
 import type { Families, FamilyName } from '../protocol/families.js';
@@ -124,6 +124,10 @@ function itemWords(items: unknown): Bytes[] {
   return listOf(items as Item[]).map((item) => itemBytes(item));
 }
 
+function workWords(items: unknown): Bytes[] {
+  return itemWords(listOf(items as Item[]).map(workId));
+}
+
 function wordsAfterKey({ family, operation }: CommandSpec, [first, second, third]: unknown[]): Bytes[] {
   const optionWords = (given: unknown, own: string[]): string[] =>
     formatOptions(family as FamilyName, readFamilyOptions(family as FamilyName, given ?? {}, own));
@@ -140,8 +144,9 @@ function wordsAfterKey({ family, operation }: CommandSpec, [first, second, third
       return [itemBytes(first)];
     case 'madd':
     case 'mcheck':
-    case 'done':
       return itemWords(first);
+    case 'done':
+      return workWords(first);
     case 'reserve':
     case 'alter':
       return optionWords(first, []);
@@ -150,10 +155,10 @@ function wordsAfterKey({ family, operation }: CommandSpec, [first, second, third
     case 'claim': {
       const words = creationWords(third, ['lease', 'create']);
       const lease = readLease((third as { lease?: unknown } | undefined)?.lease);
-      return [token(), ...(lease ? ['LEASE', formatDuration(lease)] : []), ...words].concat(itemWords(second));
+      return [token(), ...(lease ? ['LEASE', formatDuration(lease)] : []), ...words].concat(workWords(second));
     }
     case 'release':
-      return [token()].concat(itemWords(second));
+      return [token()].concat(workWords(second));
     default:
       return [];
   }

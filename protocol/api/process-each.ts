@@ -14,6 +14,8 @@ export interface ProcessEachResult {
   skipped: number;
   /** Those of `ran` that could not be marked done, and so may run again. */
   unrecorded: number;
+  /** Those of `ran` that finished after their lease had run out. It is absent if none did. */
+  leaseLost?: number;
 }
 
 /** The `processEach` of a handle or a filter. An element that is not itself an item needs a `key`. */
@@ -50,7 +52,7 @@ async function processEach<Key, Element>(
   const needsSignal = maySeeArgument(work, 1);
   const stopper = new AbortController();
   const settings = { ...given, stop: stopper.signal };
-  const counts = { ran: 0, skipped: 0, unrecorded: 0 };
+  const counts: ProcessEachResult = { ran: 0, skipped: 0, unrecorded: 0 };
   const reader = new ReadAhead(source);
   const running = new Map<Key, Promise<void>>();
   let inHand = 0;
@@ -73,6 +75,7 @@ async function processEach<Key, Element>(
       const result = await processor.run(key, (signal) => work(element, signal), needsSignal, settings);
       counts[result.ran ? 'ran' : 'skipped']++;
       if (result.unrecorded) counts.unrecorded++;
+      if (result.leaseLost) counts.leaseLost = (counts.leaseLost ?? 0) + 1;
     } catch (error) {
       fail(error);
     }

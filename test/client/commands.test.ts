@@ -59,6 +59,7 @@ describe.each(VERSIONS)('addCommands on %s', (_name, Class) => {
         1, 0, 1,
       ]);
       expect(await mine.replayInsert('r', ['a', 'a', 'b'], { maxItems: 1 })).toEqual([1, 0, expect.any(Error)]);
+      await expect(mine.winClaim('w', '1', [''])).rejects.toThrow(TypeError);
       expect(await mine.winClaim('w', '1', ['7', '8'])).toEqual(['done', 'claimed']);
       expect(await mine.winInfo('w')).toMatchObject({ inserted: 1, claims: 1 });
       for (const kind of ['pipeline', 'multi']) {

@@ -1,6 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { Processor } from '../../protocol/api/process.js';
+import { processEachOn } from '../../protocol/api/process-each.js';
 import { failure } from './support.js';
 
 /** A processor on fake timers, over a store that grants every claim unless a test says otherwise. */
@@ -99,6 +100,7 @@ describe('leases', () => {
     const block = (milliseconds) => () => void vi.setSystemTime(Date.now() + milliseconds);
     expect(await processor.process('a', block(29_999))).not.toHaveProperty('leaseLost');
     expect(await processor.process('b', block(30_000))).toEqual({ ran: true, leaseLost: true });
+    expect(await processEachOn(processor)(['c'], block(30_000))).toMatchObject({ ran: 1, leaseLost: 1 });
   });
 
   it('starts no work on a claim that is answered after its lease', async () => {

@@ -39,6 +39,16 @@ describe.each([
     expect(count(proxy, verb)).toBe(2);
   });
 
+  it('takes nothing and makes no filter with CLAIM RENEW', async () => {
+    const { redis } = await setUp();
+    const claim = (words) => redis.call(`${family}.claim`, 'f', ...words.split(' '));
+    expect([await claim('t RENEW ITEMS a b'), await redis.exists('f')]).toEqual([['free', 'free'], 0]);
+    await Promise.all([claim('t ITEMS a'), claim('u ITEMS b'), redis.call(`${family}.add`, 'f', 'c')]);
+    expect(await claim('t renew LEASE 1m ITEMS a b c d')).toEqual(['claimed', 'busy', 'done', 'free']);
+    expect(await claim('u ITEMS d')).toEqual(['claimed']);
+    await expect(claim('t RENEW ITEMS')).rejects.toThrow('at least one item');
+  });
+
   it('claims, renews, releases and finishes by hand', async () => {
     const { ebb, clock } = await setUp();
     const filter = ebb[method]('f');
