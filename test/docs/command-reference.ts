@@ -139,8 +139,12 @@ done. A worker sends \`CLAIM\`, does the work, and then sends \`DONE\`. If the w
 
 - The *token* identifies the holder of a claim, and is 1 to 256 bytes long. Pick a new random token for each attempt at the
   work. The server stores only a hash of it.
-- \`LEASE\` is 30s by default, and can be from 1ms to 3650d. To renew a lease, send the same \`CLAIM\` again. When a lease expires,
-  the item becomes free, and \`claims_expired\` goes up by one.
+- \`LEASE\` is 30s by default, and can be from 1ms to 3650d. When a lease expires, the item becomes free, and \`claims_expired\`
+  goes up by one.
+- To renew a lease, send \`CLAIM\` with \`RENEW\` straight after the token. It never takes an item or makes a filter, and replies
+  \`free\` if the claim has expired or been ended. A plain \`CLAIM\` renews too, but would take such an item again unnoticed.
+- With \`KEEP\` straight after the token, the lease is the filter's WINDOW or TTL in place of \`LEASE\`. That is for work that must
+  not run again after a crash.
 - \`CLAIM\`, \`DONE\` and \`RELEASE\` are idempotent, so a client may safely retry them.
 - \`DONE\` needs no token. The time for which the filter remembers the item starts at \`DONE\`. If the item is already done, \`DONE\`
   changes nothing.
