@@ -22,7 +22,7 @@ const MAIN = 'dist/server/cli/main.js';
 const MODULES = realpathSync(join(ROOT, 'node_modules'));
 
 /** False in a shallow clone or an unpacked archive, and with EBBD_STAND_IN set. */
-export const HAS_RELEASE =
+const HAS_RELEASE =
   !process.env.EBBD_STAND_IN && spawnSync('git', ['cat-file', '-e', `${COMMIT}^{commit}`], { cwd: ROOT }).status === 0;
 
 /** The root of the built release, or of a stand-in where the history is missing. Call it inside a test. */
