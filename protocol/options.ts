@@ -102,7 +102,9 @@ export interface OptionsInForce {
 /** Gives the name of the first option in `given` that has neither the filter's value nor its former one, if any has. */
 export function findMismatch(given: Options, { family, options, former }: OptionsInForce): string | undefined {
   return Object.keys(given).find((name) => {
-    const value = specOf(family, name).round?.(given[name] as number) ?? given[name];
+    const spec = specOf(family, name);
+    const value = spec.round?.(given[name] as number) ?? given[name];
+    if (spec.isCeiling && Number(value) > Number(options[name])) return false;
     return value !== options[name] && value !== former?.[name];
   });
 }

@@ -23,8 +23,8 @@ interface OptionTraits {
   readonly share?: 'divide' | 'exponent';
   /** Whether ALTER can change it. */
   readonly alterable?: true;
-  /** True of an option that storage format 1 lacks. It is stored only where it differs from its default. */
-  readonly sinceFormat2?: true;
+  /** Whether it is an upper bound, so that a filter with a lower value serves a command too. ALTER cannot raise it. */
+  readonly isCeiling?: true;
   /** Gives the value that a filter holds when it was given this one. */
   readonly round?: (value: number) => number;
 }
@@ -113,7 +113,7 @@ export const COMMON_OPTIONS = {
     kind: 'count',
     min: 1,
     max: 16_384,
-    summary: 'Keys that clients spread the filter over. Only recorded and compared.',
+    summary: 'Keys that clients spread the filter over. Each refuses the items of the others.',
     default: 1,
   },
 } as const satisfies Descriptor['options'];
@@ -125,7 +125,6 @@ export const ON_REPEAT = {
   summary: "Whether a repeat leaves the item's lifetime as it is, or starts it again.",
   default: 'keep',
   alterable: true,
-  sinceFormat2: true,
 } as const;
 
 /** Every INFO has these, and `type`. */

@@ -7,7 +7,8 @@ const { window, error, partitions } = WIN.options;
 const DAY_MS = 86_400_000;
 const NOTES = `
 A new line is taken for a repeat, and dropped, with a chance of at most --error:
-by default 1 in ${Math.round(1 / error.default).toLocaleString('en-US')}. No repeat is missed within the window.
+in a new filter, by default 1 in ${Math.round(1 / error.default).toLocaleString('en-US')}.
+No repeat is missed within the window.
 
 Lines end in LF or CRLF and hold up to 8 MiB. The output has LF endings and no
 byte-order mark, and UTF-16 becomes UTF-8; other bytes pass untouched. gzip is unpacked.
@@ -23,9 +24,7 @@ export function dedupeCommand(): Command {
     new Option('--window <duration>', 'how long a line is remembered')
       .argParser(parserFor(window))
       .default(window.default, formatDuration(window.default)),
-    new Option('--error <rate>', 'the highest chance of dropping a new line')
-      .argParser(parserFor(error))
-      .default(error.default, error.default.toExponential()),
+    new Option('--error <rate>', 'the highest chance of dropping a new line').argParser(parserFor(error)),
     new Option(
       '--json-field <path>',
       'read JSON Lines, and compare this field, such as order.id; may be repeated',

@@ -9,6 +9,7 @@ import { type AnswerWriter, WRONG_LENGTH, writeInteger, writeRefusal } from './b
 import type { ItemCall } from './context.js';
 import { type Creation, confirms, isOfFamily, lookUp, lookUpOrCreate } from './filter-lookup.js';
 import { afterOverdueWork, itemAtStep } from './overdue-work.js';
+import { checksItems, requireOwnItems } from './partitions.js';
 import type { User } from './users/user.js';
 
 /** Whether a command is accepted by a filter, and if so, whether that holds for every filter with the same plan. */
@@ -87,6 +88,7 @@ export class FamilyOperation implements KeyedOperation {
     const { call, creation } = this;
     const { request, out } = call;
     const entry = creation === null ? lookUp(call, start, end) : lookUpOrCreate(call, creation, 1, start, end);
+    if (entry !== null) requireOwnItems(request, entry, index, index + 1);
     if (call.wrapsAnswers) out.array(1);
     if (entry === null) {
       out.integer(0);
@@ -119,7 +121,7 @@ function forgetUnaccepted(operation: KeyedOperation, keys: KeyBatch): void {
   for (let item = 0; item < count; item++) {
     const plan = plans[item];
     if (plan === acceptedPlan || plan === null) continue;
-    const acceptance = operation.accepts(keys, item);
+    const acceptance = checksItems(plan) ? 'no' : operation.accepts(keys, item);
     if (acceptance === 'its plan') acceptedPlan = plan;
     else if (acceptance === 'no') keys.forget(item);
   }

@@ -10,6 +10,7 @@ import { reserveWords } from '../filters/kernel/kernel.js';
 import { type Entry, type Items, UNANSWERED } from '../keyspace/entry.js';
 import type { ItemCall } from './context.js';
 import { afterOverdueWork, itemAtStep } from './overdue-work.js';
+import { requireOwnItems } from './partitions.js';
 
 /** The answer of an item in a batch whose length is not the one that its filter requires. */
 export const WRONG_LENGTH = -4;
@@ -42,6 +43,7 @@ const { digests, answers } = batch;
 export function answerItems(call: ItemCall, first: number, entry: Entry, apply: Operation, write = writeInteger): void {
   const { request, services } = call;
   const items = request.count - first;
+  requireOwnItems(request, entry, first, request.count);
   const early = hashAndLocate(call, first, entry);
   const located = early?.isPrepared ? early : null;
   if (located === null) hashAndPrepare(call, first, entry, early !== null);

@@ -10,7 +10,7 @@ import type { Store } from '../keyspace/backend.js';
 import type { Entry } from '../keyspace/entry.js';
 import { MISSING } from '../keyspace/markers/entries.js';
 import { MarkerName } from '../keyspace/markers/names.js';
-import { planFilter } from '../plans.js';
+import { isSettledBy, namesOptions, planFilter, settledPlan } from '../plans.js';
 import { TimeSlice } from '../time-slice.js';
 import type { ItemCall, Services } from './context.js';
 import { ParsedOptions } from './parsed-options.js';
@@ -102,15 +102,28 @@ export function existing(store: Store, family: FamilyName, key: string): Entry {
 /** Whether a filter with this plan, which must be of the command's family, has the options that the command gives. */
 export function confirms(creation: Creation, plan: Plan): boolean {
   if (creation.confirmed === plan) return true;
-  if (findMismatch(creation.options, plan) !== undefined) return false;
+  if (isSettledBy(plan, creation.options) || findMismatch(creation.options, plan) !== undefined) return false;
   creation.confirmed = plan;
   return true;
+}
+
+/** Throws unless the filter has the options given, or has left them open and takes them now. */
+function matchOrSettle(store: Store, entry: Entry, options: Options): void {
+  const plan = isSettledBy(entry.plan, options) ? settledPlan(entry.plan, options) : entry.plan;
+  requireMatch(options, plan, entry.key);
+  if (plan === entry.plan) return;
+  if (!entry.asObject?.retained) store.keyspace.alter(entry, plan, store.time.now);
+  else if (findMismatch(options, entry.plan) !== undefined) throw stillBeingRead();
+}
+
+export function stillBeingRead(): CommandError {
+  return new CommandError('a snapshot or a backup is still reading the filter; nothing was applied', 'TRYAGAIN');
 }
 
 /** Creates the filter, or checks that it has the options given. */
 export function reserve(store: Store, family: FamilyName, key: string, options: Options): void {
   const entry = findFilter(store, viewOfKey(key), 0, key.length);
-  if (entry) requireMatch(options, requireFamily(entry, family).plan, key);
+  if (entry) matchOrSettle(store, requireFamily(entry, family), options);
   else create(store, key, planFilter(family, options));
 }
 
@@ -129,14 +142,14 @@ export function lookUpOrCreate(
   const { request, family, store, services } = call;
   const entry = lookUp(call, start, end);
   if (entry !== null) {
-    if (!confirms(creation, entry.plan)) requireMatch(creation.options, entry.plan, entry.key);
+    if (!confirms(creation, entry.plan)) matchOrSettle(store, entry, creation.options);
     requireFewItems(items, entry.plan.addWeight);
     return entry;
   }
   if (creation.creates === 'never') throw noSuchFilter(family, ', and NOCREATE was given');
   if (creation.creates === 'by default' && !services.settings.autoCreate)
     throw noSuchFilter(family, ', and the server runs with --no-auto-create');
-  creation.plan ??= planFilter(family, creation.options);
+  creation.plan ??= planFilter(family, creation.options, { isProvisional: !namesOptions(creation.options) });
   requireFewItems(items, creation.plan.addWeight);
   const created = create(store, bytesIn(request.view, start, end), creation.plan);
   if (creation.creates === 'by default') reportDefaultFilter(services, created);

@@ -1,11 +1,11 @@
 /** What a filter is created with, as both the log and the snapshot hold it. */
-import { FAMILY_OPTIONS, isFamilyName, type Options } from '../../protocol/families.js';
+import { isFamilyName, type Options } from '../../protocol/families.js';
 import { MAX_KEY_BYTES } from '../../protocol/limits.js';
 import type { BloomTraits, Plan } from '../filters/core/filter.js';
 import { SECRET_BYTES } from '../filters/core/hasher.js';
 import { bytesIn } from '../filters/core/siphash.js';
 import type { Identity } from '../keyspace/entry.js';
-import { planFilter } from '../plans.js';
+import { planFilter, traitsOf } from '../plans.js';
 import { type ByteReader, ByteWriter } from './bytes.js';
 
 const storedPlans = new WeakMap<Plan, Buffer>();
@@ -18,19 +18,11 @@ export function writePlan(out: ByteWriter, plan: Plan): void {
     const scratch = new ByteWriter();
     scratch.text(plan.family);
     // The defaults are filled in, so that a change of default cannot change a stored filter.
-    scratch.text(JSON.stringify({ ...storedOptions(plan), former: plan.former, bloom: plan.bloom }));
+    scratch.text(JSON.stringify({ ...plan.options, ...traitsOf(plan) }));
     stored = scratch.written;
     storedPlans.set(plan, stored);
   }
   out.raw(stored);
-}
-
-/** A cluster that is being upgraded has nodes which would refuse an option that they do not know. */
-function storedOptions({ family, options }: Plan): Options {
-  const specs = FAMILY_OPTIONS[family];
-  const isImplied = (name: string): boolean =>
-    specs[name].sinceFormat2 === true && options[name] === specs[name].default;
-  return Object.fromEntries(Object.entries(options).filter(([name]) => !isImplied(name)));
 }
 
 export function readPlan(input: ByteReader): Plan {
@@ -39,8 +31,15 @@ export function readPlan(input: ByteReader): Plan {
   const name = input.text();
   const options = input.text();
   if (!isFamilyName(name)) throw new Error('a filter is of no known family');
-  const { former, bloom, ...given } = parseOptions(options);
-  const plan = planFilter(name, given, objectOrUndefined<Options>(former), objectOrUndefined<BloomTraits>(bloom));
+  const { former, bloom, isLean, isProvisional, takesAnyItem, ...given } = parseOptions(options);
+  const plan = planFilter(name, given, {
+    former: objectOrUndefined<Options>(former),
+    bloom: objectOrUndefined<BloomTraits>(bloom),
+    isProvisional: isProvisional === true,
+    // Formats 1 and 2 lack these two, and their filters must answer as they did.
+    isLean: isLean !== false,
+    takesAnyItem: takesAnyItem !== false && Number(given.partitions) > 1,
+  });
   lastRead = { stored: bytesIn(input.view, start, input.at).slice(), plan };
   return plan;
 }

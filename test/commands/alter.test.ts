@@ -38,8 +38,8 @@ it('refuses what it cannot change, says why, and changes nothing', async () => {
   expect(
     await client.pipeline(...lines, 'WIN.ALTER j WINDOW 1h', 'DBF.ALTER k DURATION 1h', 'SBF.ALTER s DECAY 0.1'),
   ).toEqual([
-    refusal(/ERROR cannot change: it decides the form .* ALTER takes WINDOW, CAPACITY, ONREPEAT$/),
-    refusal('SHARDS cannot change: it decides where each item is kept'),
+    refusal('ERROR can only be lowered, and the filter has 1e-9'),
+    refusal(/SHARDS cannot change: it decides where each .* ALTER takes WINDOW, ERROR, CAPACITY, ONREPEAT$/),
     refusal("unknown option 'TTL'"),
     refusal('has no unit'),
     refusal('no such filter'),
@@ -127,7 +127,7 @@ describe('the client', () => {
 
   it('rejects a bad change or a missing filter, and has the command for plain ioredis', async () => {
     const { ebb, redis } = await setUp();
-    await expect(ebb.window('k').alter({ error: 0.1 })).rejects.toThrow(/ERROR cannot change/);
+    await expect(ebb.window('k').alter({ shards: 2 })).rejects.toThrow(/SHARDS cannot change/);
     await expect(ebb.window('k', { partitions: 2 }).alter({ window: '1h' })).rejects.toThrow(/no such filter/);
     await ebb.sbf('s', { partitions: 4 }).add('a');
     await ebb.sbf('s', { partitions: 4 }).alter({ decay: 0.5 });

@@ -2,11 +2,11 @@ import { expect, it } from 'vitest';
 import { fieldsOf, launchRaw } from '../support/raw-client.js';
 
 it.each([
-  ['win', '', { window_ms: 600_000, error: 1e-6, items: 1 }],
+  ['win', '', { window_ms: 600_000, error: 1e-9, items: 1 }],
   ['win', ' WINDOW 1h ERROR 0.1% CAPACITY 1e4 SHARDS 4', { window_ms: 36e5, error: 0.001, capacity: 1e4, shards: 4 }],
   ['dbf', '', { duration_ms: 600_000, m: 23, hashes: 11, exact: 0, decaying: 1 }],
   ['dbf', ' M 24', { hashes: 10 }],
-  ['dbf', ' CAPACITY 1000 PARTITIONS 8', { capacity: 1000, error: 1e-6, partitions: 8 }],
+  ['dbf', ' CAPACITY 1000', { capacity: 1000, error: 1e-6, partitions: 1 }],
   ['dbf', ' EXACT ENTRYBYTES 1', { exact: 1, entrybytes: 1, estimated_error: 0 }],
   ['sbf', '', { mode: 'time', capacity: 1e6, error: 0.01, decay: 0.01, interval_ms: 6e4, bits: 9_585_088, hashes: 7 }],
   [

@@ -33,7 +33,7 @@ test('a filter with ERROR 1e-7 has the same options and answers after kill -9', 
   await first.child.stop('SIGKILL');
   const { client } = await start(first.cwd);
   expect(await look(client)).toEqual(before);
-  expect(await client.pipeline('WIN.RESERVE WIN ERROR 1e-7', 'WIN.RESERVE WIN ERROR 1e-6')).toEqual([
+  expect(await client.pipeline('WIN.RESERVE WIN ERROR 1e-7', 'WIN.RESERVE WIN ERROR 1e-8')).toEqual([
     'OK',
     refusal('exists with ERROR 1e-7'),
   ]);

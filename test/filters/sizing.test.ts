@@ -5,7 +5,7 @@ import { planFilter } from '../../server/plans.js';
 import { FilterHarness, planOf } from '../support/filter-harness.js';
 
 it.each([
-  ['win', { window_ms: 600_000, error: 1e-6, items: 0 }],
+  ['win', { window_ms: 600_000, error: 1e-9, items: 0 }],
   ['dbf', { duration_ms: 600_000, m: 23, bits: 2 ** 23, hashes: 11, exact: 0, decaying: 1 }],
   ['dbf M 24', { hashes: 10 }],
   ['dbf M 26', { hashes: 10 }],

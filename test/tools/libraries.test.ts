@@ -49,7 +49,7 @@ describe.each([undefined, 'secret'])('with the password %s', (password) => {
     await redis.on('error', (error) => errors.push(error)).connect();
     onTestFinished(() => redis.destroy());
     expect(await redis.sendCommand(['WIN.MADD', 'k', 'a', 'a'])).toEqual([1, 0]);
-    expect(await redis.sendCommand(['WIN.INFO', 'k'])).toMatchObject({ type: 'win', items: 1, error: 1e-6 });
+    expect(await redis.sendCommand(['WIN.INFO', 'k'])).toMatchObject({ type: 'win', items: 1, error: 1e-9 });
     expect(await redis.multi().addCommand(['WIN.ADD', 'k', 'a']).type('k').exec()).toEqual([0, 'win']);
     expect(await redis.scan('0')).toEqual({ cursor: '0', keys: ['k'] });
     await expect(redis.sendCommand(['DBF.ADD', 'k', 'a'])).rejects.toThrow(/^WRONGTYPE/);

@@ -24,7 +24,8 @@ export interface LineFilter {
 
 export interface FilterFlags {
   readonly window: number;
-  readonly error: number;
+  /** Without it, a filter that exists keeps its own. */
+  readonly error?: number;
   readonly url?: string;
   readonly key?: string;
   readonly partitions?: number;

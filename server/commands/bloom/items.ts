@@ -11,6 +11,7 @@ import { findItemsWord } from '../filter-lookup.js';
 import { addEach, checkEach, FIRST_ITEM } from '../items.js';
 import { afterOverdueWork, itemAtStep } from '../overdue-work.js';
 import { ParsedOptions } from '../parsed-options.js';
+import { requireOwnItems } from '../partitions.js';
 import { requireFewItems } from '../work-limits.js';
 import { createBloom, lookUpBloom, probesOf, roomIn, servesBloom } from './lookup.js';
 import { type BloomOptions, DEFAULT_OPTIONS, parseOptions } from './options.js';
@@ -152,6 +153,7 @@ function acrossKeys(call: ItemCall, adds: boolean): void {
     },
     answerAlone(index, start, end) {
       const entry = adds ? findOrCreate(call, start, end, null) : findToCheck(call, start, end);
+      if (entry !== null) requireOwnItems(call.request, entry, index, index + 1);
       if (entry === null) write(call.out, 0);
       else writeAnswer(call, entry, (adds ? addOne : checkOne)(call, entry, new Probes(entry), index), index);
     },

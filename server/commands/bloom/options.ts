@@ -77,7 +77,7 @@ export function planFor({ error, capacity, expansion, isScaling }: BloomOptions,
     // The digests of one item expire at slightly different times. When it is new again, those that are left must start anew.
     onrepeat: probes > 1 && windowMs !== null ? 'extend' : 'keep',
   };
-  return planFilter(WIN.name, options, undefined, { capacity, expansion: isScaling ? expansion : 0, probes });
+  return planFilter(WIN.name, options, { bloom: { capacity, expansion: isScaling ? expansion : 0, probes } });
 }
 
 /** Adds may create many filters, and planning one costs more than creating it. */

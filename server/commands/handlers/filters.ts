@@ -12,7 +12,7 @@ import { type Store, WAIT } from '../../keyspace/backend.js';
 import type { Keyspace } from '../../keyspace/keyspace.js';
 import { alteredPlan } from '../../plans.js';
 import { type Call, type Handlers, type Pause, type Services, WAIT_A_MOMENT } from '../context.js';
-import { existing, reserve, sweepInSlices } from '../filter-lookup.js';
+import { existing, reserve, stillBeingRead, sweepInSlices } from '../filter-lookup.js';
 
 type FamilyHandler = (call: Call, family: FamilyName) => Reply | Generator<Pause, Reply>;
 
@@ -66,8 +66,7 @@ const BY_OPERATION: Partial<Record<FilterOperation, FamilyHandler>> = {
         store.keyspace.alter(entry, plan, store.time.now);
         return OK;
       }
-      if (performance.now() > deadline)
-        throw new CommandError('a snapshot or a backup is still reading the filter; nothing was applied', 'TRYAGAIN');
+      if (performance.now() > deadline) throw stillBeingRead();
     }
   },
   clear({ stores: [store], args }, family) {

@@ -27,7 +27,9 @@ export interface WinSettings {
   /** Whether the filter may be held as a list while it is small. */
   readonly listable: boolean;
   /** Whether repeats extend items. Such an item may stay for ever, so its table must never have to be left to drain. */
-  readonly keepsPrecision: boolean;
+  readonly extendsOnRepeat: boolean;
+  /** Whether it spends memory to stay far below ERROR: it gives up no precision, and regains what splits have cost. */
+  readonly keepsDigests: boolean;
   readonly slabs: Slabs;
 }
 
@@ -36,6 +38,10 @@ const MAX_PHASE = 0.4;
 const MAX_TABLES = 16;
 /** A rebuild has to save at least this share of a table's memory. */
 const WORTHWHILE_SAVING = 0.15;
+/** The same for a table that keeps its digests, whose slots are larger. */
+const WORTHWHILE_WIDE_SAVING = 0.06;
+/** A steady table that should keep its digests is replaced if its error is above this, and a new one would do better. */
+const STEADY_ERROR = 1e-11;
 /** The bits of a digest's low half that are in the key of a segment which has never split. */
 export const KEY_MASK = ~0xfff;
 const BUCKETS_PAST_LIST = bucketsToHold(LIST_ITEMS * 2.5);
@@ -236,12 +242,7 @@ export class WinSegment extends Segment {
     const table = enlarging
       ? resized(young, buckets, precision)
       : (this.prepared ?? new Table(buckets, precision, this.settings.slabs));
-    if (young && outOfPrecision) {
-      // The filter may still have it as its shortcut.
-      young.open(this.stamp, 0, 0);
-      this.draining = [...this.draining, young];
-      this.level++;
-    }
+    if (young && outOfPrecision) this.retire(young);
     this.takeGrown(table, hint !== null);
     memory.charge(this.bytes - before);
     return true;
@@ -343,6 +344,15 @@ export class WinSegment extends Segment {
         stamps[((oldTick + STAMPS - age) % STAMPS) + 1] = ((this.tick + STAMPS - newAge) % STAMPS) + 1;
     }
     for (const table of this.tables) table.restampAll(stamps);
+  }
+
+  /** Leaves the young table to drain. */
+  private retire(young: Table): void {
+    // The filter may still have it as its shortcut.
+    young.open(this.stamp, 0, 0);
+    this.draining = [...this.draining, young];
+    this.young = null;
+    this.level++;
   }
 
   private freePrepared(): void {
@@ -450,15 +460,18 @@ export class WinSegment extends Segment {
 
   /** After a window without growth the load is known, and the table gives up the room and precision that it can spare. */
   private fit(young: Table, peak: number): void {
-    if (this.tick - this.grownAtTick > STAMPS) {
-      const lean = leanShape(this.place, peak, this.settings.error / 2 ** this.level, young.precision);
-      const { buckets } = lean;
-      const { precision } = this.settings.keepsPrecision ? young : lean;
-      if (tableBytes(buckets, precision) < young.bytes * (1 - WORTHWHILE_SAVING)) {
-        this.setYoung(resized(young, buckets, precision), true);
-        return;
-      }
-    }
+    const { error, extendsOnRepeat, keepsDigests } = this.settings;
     this.setYoung(young, this.steady);
+    if (this.tick - this.grownAtTick <= STAMPS) return;
+    const isCoarse = young.error > STEADY_ERROR && young.precision < fullPrecision(this.place);
+    if (keepsDigests && isCoarse && !extendsOnRepeat && this.draining.length === 0) {
+      this.retire(young);
+      return;
+    }
+    const lean = leanShape(this.place, peak, error / 2 ** this.level, young.precision);
+    const { precision } = extendsOnRepeat || keepsDigests ? young : lean;
+    const saving = keepsDigests ? WORTHWHILE_WIDE_SAVING : WORTHWHILE_SAVING;
+    if (tableBytes(lean.buckets, precision) < young.bytes * (1 - saving))
+      this.setYoung(resized(young, lean.buckets, precision), true);
   }
 }

@@ -33,16 +33,22 @@ function propose({ items, window, error }: Load): Proposal {
   };
 }
 
-function planWin(given: Options): Plan {
+export interface WinPlan extends Plan {
+  /** Whether it shortens its digests even at the lowest ERROR. BF filters do, and those that formats 1 and 2 stored. */
+  readonly isLean?: boolean;
+}
+
+export function planWin(given: Options, isLean = false): WinPlan {
   const values = withDefaults(WIN, given);
   const shards = values.shards ?? defaultShards(peakOf(values), SPLIT_ITEMS * 2);
   const options = { ...values, shards };
-  const { layout, hint, listable } = designFor(options);
+  const { layout, hint, listable } = designFor({ options, isLean });
   const leastBytes = FILTER_OVERHEAD + segmentCount(layout) * SEGMENT_OVERHEAD;
   const { window } = values;
-  const plan: Plan = {
+  const plan: WinPlan = {
     family: WIN.name,
     options,
+    isLean,
     bytes: leastBytes + (hint ? segmentCount(layout) * tableBytes(hint.buckets, hint.precision) : 0),
     leastBytes,
     listRules: listable ? { loMask: KEY_MASK, ticks: TICKS_PER_WINDOW, period: window, lifetime: STAMPS } : undefined,
@@ -57,21 +63,26 @@ function peakOf({ capacity }: Options): number {
   return (Number(capacity ?? 0) * STAMPS) / TICKS_PER_WINDOW;
 }
 
-function designFor(options: Options): Pick<WinSettings, 'hint' | 'listable' | 'keepsPrecision'> & { layout: Layout } {
+type Design = Pick<WinSettings, 'hint' | 'listable' | 'extendsOnRepeat' | 'keepsDigests'> & { layout: Layout };
+
+function designFor({ options, isLean }: Pick<WinPlan, 'options' | 'isLean'>): Design {
   const peak = peakOf(options);
   const layout = layoutFor(options.shards as number, peak, SPLIT_ITEMS * 2);
   const place = { ...layout, shard: 0, prefix: 0 };
   const segments = segmentCount(layout);
-  const keepsPrecision = options.onrepeat === 'extend';
+  const extendsOnRepeat = options.onrepeat === 'extend';
+  const keepsDigests = !isLean && options.error === WIN.options.error.min;
   const lean = peak > 0 ? leanShape(place, peak / segments, Number(options.error) / 2, fullPrecision(place)) : null;
-  const hint: Shape | null = lean && keepsPrecision ? { ...lean, precision: fullPrecision(place) } : lean;
-  return { layout, hint, keepsPrecision, listable: segments === 1 && hint === null && !keepsPrecision };
+  const hint: Shape | null =
+    lean && (extendsOnRepeat || keepsDigests) ? { ...lean, precision: fullPrecision(place) } : lean;
+  const listable = segments === 1 && hint === null && !extendsOnRepeat;
+  return { layout, hint, listable, extendsOnRepeat, keepsDigests };
 }
 
-function settingsFor({ options }: Plan, createdAt: number, slabs: Slabs, startsSmall = false): WinSettings {
-  const { hint, listable, keepsPrecision } = designFor(options);
-  const { window, error } = options as Record<string, number>;
-  return { window, error, createdAt, hint: startsSmall ? null : hint, listable, keepsPrecision, slabs };
+function settingsFor(plan: WinPlan, createdAt: number, slabs: Slabs, startsSmall = false): WinSettings {
+  const { hint, listable, extendsOnRepeat, keepsDigests } = designFor(plan);
+  const { window, error } = plan.options as Record<string, number>;
+  return { window, error, createdAt, hint: startsSmall ? null : hint, listable, extendsOnRepeat, keepsDigests, slabs };
 }
 
 /** It takes no add. Standing in for null, it spares the loops over a batch a test for each item. */
