@@ -59,9 +59,7 @@ export function readSavedList(page: DataView, at: number, length: number, plan: 
   const expiresAt = page.getFloat64(at + EXPIRES_AT, true);
   let sound = !Number.isNaN(expiresAt) && isWhole(id) && isWhole(createdAt) && isWhole(tick);
   sound &&= Math.min(list.inserted, list.duplicates, list.expiredClaims) >= 0;
-  // A REPLAY filter whose TTL was shortened keeps its expired items until it is next used.
-  const earliest = plan.family === 'replay' ? 0 : Math.max(0, tick - lifetime + 1);
-  for (let item = 0, oldest = earliest; item < count; oldest = items[item++].tick) {
+  for (let item = 0, oldest = Math.max(0, tick - lifetime + 1); item < count; oldest = items[item++].tick) {
     const { lo, hi } = items[item];
     sound &&= items[item].tick >= oldest && (lo & loMask) === lo;
     for (let other = 0; other < item; other++) sound &&= items[other].hi !== hi || items[other].lo !== lo;
