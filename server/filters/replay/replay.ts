@@ -155,6 +155,8 @@ class ReplayFilter extends ClaimingFilter<ReplaySegment> {
   protected takeOptions(plan: Plan, now: number): void {
     this.expiredUpTo = this.cutoffAt(now);
     this.setLimits(plan);
+    // A shorter TTL expires more, and a list must not be made with those items in it.
+    this.expiredUpTo = this.cutoffAt(now);
   }
 
   protected override settle(segment: ReplaySegment): void {
