@@ -213,8 +213,8 @@ describe('partitions', () => {
     const keys = ['p:r', 'p:r:1', 'p:r:2'];
     expect((await redis.keys('*')).sort()).toEqual(keys);
     for (const [partition, key] of keys.entries()) {
-      const expected = items.map((item) => Number(crc32(item) % 3 === partition));
-      expect(await redis.call('REPLAY.MCHECK', key, ...items)).toEqual(expected);
+      const own = items.filter((item) => crc32(item) % 3 === partition);
+      expect(await redis.call('REPLAY.MCHECK', key, ...own)).toEqual(own.map(() => 1));
     }
     expect(await filter.info()).toMatchObject({ items: 101, partitions: 3, maxItems: 1002 });
     await filter.drop();

@@ -72,7 +72,7 @@ it.each([1, 2, 3])(
 async function withLapsedHints(settings = {}) {
   const launched = await launchRaw({ maxMemory: 64 * MIB, ...settings });
   for (const key of 'abcd') {
-    expect(await launched.client.ask(`WIN.RESERVE ${key} WINDOW 1h CAPACITY 1e7`)).toBe('OK');
+    expect(await launched.client.ask(`WIN.RESERVE ${key} WINDOW 1h CAPACITY 1e7 ERROR 1e-6`)).toBe('OK');
     launched.clock.advance(2 * 3_600_000);
   }
   return launched;

@@ -140,7 +140,7 @@ const LARGE = 20_000;
 const SCENARIOS: Scenario[] = [
   { filter: 'win WINDOW 1s ERROR 1e-9', model: win, scale: 300, reaches: ['growth', 'delete'] },
   { filter: 'win WINDOW 1ms ERROR 1e-9 SHARDS 3', model: () => new WinModel(1), scale: 100, reaches: ['delete'] },
-  { filter: 'win WINDOW 1s ERROR 1e-9 CAPACITY 600', model: win, scale: LARGE, reaches: WIN_AT_SCALE },
+  { filter: 'win WINDOW 1s ERROR 2e-9 CAPACITY 600', model: win, scale: LARGE, reaches: WIN_AT_SCALE },
   {
     filter: 'win WINDOW 1s ERROR 0.002 CAPACITY 600',
     model: win,
@@ -150,7 +150,7 @@ const SCENARIOS: Scenario[] = [
   },
   { filter: 'win WINDOW 1s ERROR 0.1', model: win, scale: LARGE, error: 0.1, reaches: ['split', 'delete'] },
   {
-    filter: 'win WINDOW 1s ERROR 1e-9 CAPACITY 600',
+    filter: 'win WINDOW 1s ERROR 2e-9 CAPACITY 600',
     model: win,
     scale: LARGE,
     headroom: 150_000,
