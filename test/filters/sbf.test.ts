@@ -19,7 +19,7 @@ describe('MODE time', () => {
   it.each([
     ['CAPACITY 100000', 0.01, 7, [1, 5, 10, 30, 60]],
     ['BITS 1000000 HASHES 2', 0.3, 2, [1, 2, 5]],
-    ['BITS 1000000 HASHES 1', 0.9, 1, [1, 2]],
+    ['BITS 2000000 HASHES 1', 0.9, 1, [1, 2]],
   ])('with %s and DECAY %f keeps (1 - DECAY)^(k t) of its items', (size, decay, hashes, times) => {
     const filter = new FilterHarness(`sbf ${size} DECAY ${decay}`);
     const items = filter.addRange(0, 20_000);

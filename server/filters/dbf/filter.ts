@@ -156,11 +156,6 @@ export class Dbf extends Filter<DbfSegment> {
     return this.blocks === null ? fields : { ...fields, bits, overfull: Number(this.itemsPastBloom > 0) };
   }
 
-  protected override free(): void {
-    super.free();
-    if (this.blocks !== null) this.memory.slabs.freeOwners(this.blocks.takeAll());
-  }
-
   protected override saveOwn(out: StateWriter): void {
     out.put(this.insertedThisPeriod);
     this.schedule.save(out);

@@ -10,7 +10,7 @@ const MIN_CAPACITY = 8;
 
 /**
  * A DBF's two generations of digests, in one part of the digest space. Bits cannot be split as digests can, so the halves
- * of a segment share its block of bits. The first segment of a block saves it and counts its memory, and the filter frees it.
+ * of a segment share its block of bits. The first segment of a block saves it, counts its memory and frees it.
  */
 export class DbfSegment extends Segment {
   older: DigestSet | null = null;
@@ -19,7 +19,7 @@ export class DbfSegment extends Segment {
 
   constructor(
     place: Place,
-    readonly block: PlaneSegment | null,
+    public block: PlaneSegment | null,
     private readonly slabs: Slabs,
   ) {
     super(place);
@@ -57,9 +57,12 @@ export class DbfSegment extends Segment {
     current?.free();
   }
 
+  /** The block passes to the halves. */
   split(): DbfSegment[] {
+    const { block } = this;
+    this.block = null;
     return [0, 1].map((half) => {
-      const segment = new DbfSegment(halfOf(this.place, half), this.block, this.slabs);
+      const segment = new DbfSegment(halfOf(this.place, half), block, this.slabs);
       const keeps = (hi: number): boolean => halfFor(this.place, hi) === half;
       segment.steps = this.steps;
       segment.older = copyOf(this.older, keeps, 1, this.slabs);
@@ -70,7 +73,7 @@ export class DbfSegment extends Segment {
 
   /** `steps` must be more than it has taken. */
   advanceTo(steps: number): void {
-    if (steps - this.steps > 1) this.free();
+    if (steps - this.steps > 1) this.freeSets();
     this.older?.free();
     this.older = this.current;
     this.current = null;
@@ -78,9 +81,8 @@ export class DbfSegment extends Segment {
   }
 
   free(): void {
-    this.older?.free();
-    this.current?.free();
-    this.older = this.current = null;
+    this.ownBlock?.free();
+    this.freeSets();
   }
 
   save(out: StateWriter): void {
@@ -100,6 +102,11 @@ export class DbfSegment extends Segment {
     this.steps = input.integer();
     this.older = input.flag() ? DigestSet.load(input, this.slabs) : null;
     this.current = input.flag() ? DigestSet.load(input, this.slabs) : null;
+  }
+
+  private freeSets(): void {
+    for (const set of this.sets) set?.free();
+    this.older = this.current = null;
   }
 
   private get ownBlock(): PlaneSegment | null {

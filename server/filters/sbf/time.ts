@@ -11,6 +11,7 @@ import { QUICK_TO_CLEAR_BYTES } from '../core/bloom-sizing.js';
 import { type DecayControl, Filter, FULL, NEW, type Origin, type Plan, SEEN } from '../core/filter.js';
 import { seedFor } from '../core/hasher.js';
 import { ARRAY_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
+import { PREFETCH_BATCH } from '../core/prefetch.js';
 import { Schedule } from '../core/schedule.js';
 import { type Layout, type Place, Segment, shareOf } from '../core/segments.js';
 import { SipHash } from '../core/siphash.js';
@@ -178,7 +179,7 @@ export class TimeSbf extends Filter<DecayingSegment> {
     this.catchUp(segment, now);
     const isCrowded = this.inserted >= this.capacity && segment.setBits > this.mostBitsBeforeAdd(segment);
     if (isCrowded && !hasAllBits(segment.writable(), lo, hi, this.hashes)) {
-      if (!this.mayEvict) return FULL;
+      if (!this.isDecaying) return FULL;
       segment.decayTo(this.mostBitsBeforeAdd(segment), lo);
       this.onEvict?.(lo, hi);
     }
@@ -203,8 +204,9 @@ export class TimeSbf extends Filter<DecayingSegment> {
     segment.decayTo(this.mostBitsBeforeAdd(segment), lo);
   }
 
+  /** It is asked once for a batch of adds. */
   override get mayEvict(): boolean {
-    return this.schedule.running && this.logSurvival < 0;
+    return this.isDecaying && this.inserted + PREFETCH_BATCH > this.capacity;
   }
 
   check(lo: number, hi: number, now: number): number {
@@ -278,6 +280,10 @@ export class TimeSbf extends Filter<DecayingSegment> {
 
   protected override loadOwn(input: StateReader): void {
     this.schedule.load(input);
+  }
+
+  private get isDecaying(): boolean {
+    return this.schedule.running && this.logSurvival < 0;
   }
 
   /** Leaves room for every bit of one more item. */
