@@ -4,7 +4,7 @@ import { ownerOf, spawnNode, type TestNode, untilBalanced } from '../support/clu
 import { until } from '../support/processes.js';
 import { connect, spawnServer } from '../support/servers.js';
 import { now } from './clock.mjs';
-import { checkHistory, type Exchange, type History, NO_VIOLATIONS, storyOf } from './history.js';
+import { checkHistory, type Exchange, type History, NO_VIOLATIONS, storyOf, type WorkerEvent } from './history.js';
 import { LEASE_MS, Scene } from './scene.js';
 
 /** Each round has every fault once, in an order that the seed decides. */
@@ -14,8 +14,8 @@ const LIMIT = { timeout: 240_000 * ROUNDS };
 const GROUPS = 6;
 const PARTITIONS = 12;
 
-/** At this error, a false positive will not pass for a lost message. */
-const WINDOW = { family: 'window', options: { window: '1d', error: 1e-9 } } as const;
+/** As in the README. */
+const WINDOW = { family: 'window', options: { window: '10m' } } as const;
 
 /** Each does its harm under the name that it is given, and ends once that is mended. */
 type Faults = Record<string, (name: string) => Promise<unknown>>;
@@ -60,16 +60,42 @@ function workerFaults(scene: Scene): Faults {
   };
 }
 
+/** Nothing but the defaults of `process` deals with these. */
+function workFaults(scene: Scene): Faults {
+  const endOf = ({ call }: WorkerEvent) =>
+    until(
+      () => scene.events.find((event) => event.call === call && ['returned', 'rejected'].includes(event.type)),
+      `call ${call} to end`,
+    );
+  return {
+    async 'hang the work'(name) {
+      const started = await scene.oddWork('hangs');
+      const { worker, item } = started;
+      const grants = () => scene.traffic.filter((sent) => sent.item === item && sent.answer === 'claimed');
+      await until(() => grants().length > 1, `the lease of ${item} to be renewed`);
+      await scene.during({ name, worker }, async () => {
+        // This takes the worker to the end of the time that work is allowed.
+        scene.workers.get(worker).process.kill('SIGUSR2');
+        expect(await endOf(started)).toMatchObject({ type: 'rejected', code: 'LEASE_LOST' });
+        await until(() => scene.events.some((event) => event.type === 'returned' && event.item === item));
+      });
+    },
+    async 'block the event loop'() {
+      expect(await endOf(await scene.oddWork('blocks'))).toMatchObject({ ran: true, leaseLost: true });
+    },
+  };
+}
+
 async function serverFaults(scene: Scene): Promise<Faults> {
   const tap = await scene.addTap();
-  let server = await spawnServer();
+  let server = await spawnServer([], { env: scene.env });
   tap.target = server.port;
   const restartAfter = (downMs: number) => async (name: string) => {
     await scene.longWork();
     await scene.during({ name, keys: ['orders'] }, async () => {
       await server.child.stop('SIGKILL');
       await sleep(downMs);
-      server = await spawnServer([], { cwd: server.cwd });
+      server = await spawnServer([], { cwd: server.cwd, env: scene.env });
       tap.target = server.port;
       await connect(server.port).exists('orders');
     });
@@ -143,7 +169,8 @@ function itemsHitBy({ from, worker, keys }: History['faults'][0], { events, traf
   return running.filter((work) => work.worker === worker || keys?.includes(keyOf(work.item))).map(({ item }) => item);
 }
 
-function expectNothingLost(history: History) {
+async function expectNothingLost(scene: Scene, faults: Faults) {
+  const history = await runThrough(scene, faults);
   const { violations, causes } = checkHistory(history);
   if (ROUNDS > 1) console.log({ messages: history.items.length, causes });
   const [first] = Object.values(violations).flat();
@@ -152,8 +179,11 @@ function expectNothingLost(history: History) {
   const codesOf = (type: string) => [
     ...new Set(history.events.flatMap((event) => (event.type === type ? event.code : []))),
   ];
-  expect(codesOf('aborted')).toEqual(['LEASE_LOST']);
-  expect(['WORK', 'LEASE_LOST', 'BUSY', 'UNAVAILABLE', 'CLUSTERDOWN', 'TRYAGAIN']).toEqual(
+  const setAside = history.events.flatMap(({ type, item }) => (type === 'set aside' ? item : []));
+  expect(scene.poison).not.toEqual([]);
+  expect(new Set(setAside)).toEqual(new Set(scene.poison));
+  expect(codesOf('aborted').sort()).toEqual('hang the work' in faults ? ['LEASE_LOST', 'TIMEOUT'] : ['LEASE_LOST']);
+  expect(['WORK', 'TIMEOUT', 'LEASE_LOST', 'BUSY', 'UNAVAILABLE', 'CLUSTERDOWN', 'TRYAGAIN']).toEqual(
     expect.arrayContaining(codesOf('rejected')),
   );
 
@@ -164,15 +194,21 @@ function expectNothingLost(history: History) {
   expect(history.events.some(({ type, call }) => type === 'finished' && long.has(call))).toBe(true);
 }
 
-test(`process loses no message through faults of workers and a server (seed ${SEED})`, LIMIT, async () => {
-  const scene = await new Scene(SEED, { method: 'process', ...WINDOW }).start();
-  expectNothingLost(await runThrough(scene, { ...workerFaults(scene), ...(await serverFaults(scene)) }));
-});
+test(
+  `process on its defaults loses no message through faults of work, workers and a server (seed ${SEED})`,
+  LIMIT,
+  async () => {
+    const scene = await new Scene(SEED, { method: 'process', ...WINDOW }).start();
+    await expectNothingLost(scene, { ...workFaults(scene), ...workerFaults(scene), ...(await serverFaults(scene)) });
+  },
+);
 
 test(`process loses no message through faults of workers and failovers (seed ${SEED})`, LIMIT, async () => {
   const options = { ttl: '1d', partitions: PARTITIONS };
-  const scene = await new Scene(SEED, { method: 'process', family: 'replay', options }).start();
-  expectNothingLost(await runThrough(scene, { ...workerFaults(scene), ...(await clusterFaults(scene)) }));
+  // A fast clock would upset the nodes' heartbeats.
+  const processOptions = { lease: `${LEASE_MS}ms` };
+  const scene = await new Scene(SEED, { method: 'process', family: 'replay', options, processOptions }).start();
+  await expectNothingLost(scene, { ...workerFaults(scene), ...(await clusterFaults(scene)) });
 });
 
 test(`the checker finds the messages that once loses with a killed worker (seed ${SEED})`, LIMIT, async () => {

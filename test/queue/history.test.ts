@@ -33,11 +33,14 @@ function check(entries) {
 
 /** Worker 1 never renews, and worker 2 takes over. */
 const TAKEOVER = [...starts(1, 0), ...handles(2, 1100)];
+const TIMEOUT = { ...notes(1, 'aborted', 50), code: 'TIMEOUT' };
 const RENEWED_ONCE = [...starts(1, 0), asks(1, 'claim', 'claimed', 500), ...handles(2, 1600)];
 
 test.each([
   ['one handling', [...handles(1, 0), asks(2, 'claim', 'done', 20), notes(2, 'returned', 22)], undefined],
   ['a throw', [...starts(1, 0), notes(1, 'threw', 5), asks(1, 'release', '1', 6), ...handles(2, 10)], 'the work threw'],
+  ['a message that is set aside', [...starts(1, 0), notes(1, 'threw', 5), notes(1, 'set aside', 6)], undefined],
+  ['work that is out of time', [...TAKEOVER, TIMEOUT, fault(40, 60, { worker: 1 })], 'the fault'],
   ['a dead worker', [...TAKEOVER, fault(100, Number.POSITIVE_INFINITY, { worker: 1 })], 'the fault'],
   ['a paused worker', [...TAKEOVER, { pause: fault(100, 1050, { worker: 1 }) }], 'the fault'],
   ['a dead server', [...TAKEOVER, fault(100, 1050, { keys: ['key'] })], 'the fault'],
@@ -53,6 +56,12 @@ test.each([
 test.each([
   ['work that never finished', ['lost'], starts(1, 0)],
   ['a return during the work', ['acknowledgedEarly'], [...handles(1, 0), notes(2, 'returned', 5)]],
+  [
+    'a return for a bad message',
+    ['acknowledgedEarly'],
+    [...starts(1, 0), notes(1, 'set aside', 6), notes(2, 'returned', 7)],
+  ],
+  ['a timeout before its time', ['unexplained'], [...TAKEOVER, TIMEOUT]],
   ['work after busy', ['unclaimed'], [...handles(1, 0), asks(2, 'claim', 'busy', 3), notes(2, 'started', 5)]],
   ['two runs under one claim', ['unclaimed'], [...handles(1, 0), { ...notes(1, 'started', 5), call: 'twin' }]],
   ['a takeover with no fault', ['unexplained'], TAKEOVER],

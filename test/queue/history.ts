@@ -16,17 +16,18 @@ export interface Exchange {
 
 /** A line that a worker wrote. `call` names one delivery of a message. */
 export interface WorkerEvent {
-  type: 'connected' | 'paused' | 'started' | 'aborted' | 'threw' | 'finished' | 'returned' | 'rejected';
+  type: 'connected' | 'paused' | 'started' | 'aborted' | 'threw' | 'finished' | 'returned' | 'rejected' | 'set aside';
   worker: number;
   at: number;
   /** When a pause began. */
   from?: number;
   call?: string;
   item?: string;
-  kind?: 'quick' | 'long' | 'throws';
+  kind?: 'quick' | 'long' | 'throws' | 'poison' | 'hangs' | 'blocks';
   ports?: string;
   code?: string;
   ran?: boolean;
+  leaseLost?: boolean;
   unrecorded?: string;
 }
 
@@ -66,7 +67,7 @@ const CLOCK_TOLERANCE_MS = 100;
 const HARMFUL_SHARE = 1 / 4;
 
 export const NO_VIOLATIONS = {
-  /** No work on the item ever finished. */
+  /** No work on the item ever finished, and it was not set aside. */
   lost: [],
   /** A message was acknowledged before any work on its item had finished. */
   acknowledgedEarly: [],
@@ -108,6 +109,9 @@ function excuseOf(handling: Handling, { faults, pauses, leaseMs, traffic: allTra
   if (eventOf(handling, 'threw')) return 'the work threw';
   const { started, grant, traffic } = handling;
   const planned = faults.filter(({ worker, keys }) => worker === started.worker || keys?.includes(grant.key));
+  const timedOutAt = handling.events.find(({ type, code }) => type === 'aborted' && code === 'TIMEOUT')?.at;
+  const jump = planned.find(({ worker, from, to }) => worker !== undefined && from <= timedOutAt && timedOutAt <= to);
+  if (jump) return jump.name;
   const paused = pauses.filter(({ worker }) => worker === undefined || worker === started.worker);
   // A loaded machine also holds up servers. Replies come in order, so a late one delays all on its connection.
   const connections = new Set(traffic.map(({ ports }) => ports));
@@ -171,12 +175,13 @@ export function checkHistory(history: History) {
   const causes: Record<string, number> = {};
   const trafficOf = groupBy(history.traffic, ({ item }) => item);
   const returnsOf = groupBy(history.events, ({ type, item }) => (type === 'returned' ? item : undefined));
+  const setAside = new Set(history.events.flatMap(({ type, item }) => (type === 'set aside' ? item : [])));
   const handlingsOf = handlingFinder(history.events);
   for (const item of history.items) {
     const traffic = trafficOf(item);
     const handlings = handlingsOf(item, traffic);
     const finishedAt = Math.min(...handlings.flatMap((handling) => eventOf(handling, 'finished')?.at ?? []));
-    if (finishedAt === Number.POSITIVE_INFINITY) violations.lost.push(item);
+    if (finishedAt === Number.POSITIVE_INFINITY && !setAside.has(item)) violations.lost.push(item);
     else if (returnsOf(item).some(({ at }) => at < finishedAt)) violations.acknowledgedEarly.push(item);
     if (isHeldTwice(traffic, history.leaseMs)) violations.heldTwice.push(item);
     if (isForgotten(traffic)) violations.forgotten.push(item);

@@ -1,9 +1,10 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { AckPolicy, jetstreamManager, RetentionPolicy } from '@nats-io/jetstream';
+import { AckPolicy, type JetStreamClient, jetstreamManager, RetentionPolicy } from '@nats-io/jetstream';
 import { connect, nanos } from '@nats-io/transport-node';
 import { onTestFinished } from 'vitest';
+import { DEFAULT_LEASE_MS } from '../../protocol/families.js';
 import { startNats } from '../support/nats.js';
 import { Child, ROOT, tempDir, until } from '../support/processes.js';
 import { Random } from '../support/random.js';
@@ -14,13 +15,16 @@ import { Tap } from './tap.js';
 export const LEASE_MS = 2000;
 const WORKERS = 3;
 const FEED_PAUSE_MS = 20;
-const KINDS = ['long', 'throws', ...Array(6).fill('quick')];
+const KINDS = ['poison', ...Array(4).fill(['long', 'throws']).flat(), ...Array(23).fill('quick')];
+const WORK_TIMEOUT_MS = 30 * 60_000;
 
 /** How the workers use their filter. */
 interface Usage {
   method: 'process' | 'once';
   family: 'window' | 'replay';
   options: object;
+  /** Without these, workers and servers run on a fast clock, on which the default lease takes LEASE_MS. */
+  processOptions?: object;
 }
 
 /** A JetStream work queue, its workers, and the record of all that happens to them. */
@@ -30,7 +34,11 @@ export class Scene {
   readonly workers = new Map<number, Child>();
   readonly traffic: Exchange[] = [];
   readonly faults: Fault[] = [];
+  /** The environment of workers and servers. */
+  readonly env: NodeJS.ProcessEnv = {};
+  readonly poison: string[] = [];
   natsUrl = '';
+  private queue: JetStreamClient;
   private readonly items: string[] = [];
   private readonly file = join(tempDir(), 'history');
   private readonly parsed: WorkerEvent[] = [];
@@ -43,6 +51,8 @@ export class Scene {
   ) {
     this.random = new Random(seed);
     writeFileSync(this.file, '');
+    const clock = `fast-clock.mjs?speed=${DEFAULT_LEASE_MS / LEASE_MS}&origin=${Date.now()}&jump=${WORK_TIMEOUT_MS}`;
+    if (!usage.processOptions) this.env.NODE_OPTIONS = `--import=${new URL(clock, import.meta.url)}`;
   }
 
   async start() {
@@ -70,7 +80,9 @@ export class Scene {
     const worker = this.hired++;
     const url = `redis://127.0.0.1:${this.taps.at(-1).port}`;
     const plan = { ...this.usage, worker, url, file: this.file, natsUrl: this.natsUrl, leaseMs: LEASE_MS };
-    const child = new Child(process.execPath, [join(ROOT, 'test/queue/worker.mjs'), JSON.stringify(plan)]);
+    const child = new Child(process.execPath, [join(ROOT, 'test/queue/worker.mjs'), JSON.stringify(plan)], {
+      env: this.env,
+    });
     this.workers.set(worker, child);
     await child.waitFor(/consuming/);
   }
@@ -81,6 +93,28 @@ export class Scene {
       kind === 'long' && now() - at < LEASE_MS / 10 && this.workers.has(worker);
     const since = this.events.length;
     return until(() => this.events.slice(since).find((event) => isFresh(event) && suits(event)), 'long work to start');
+  }
+
+  /** Has a worker start on work of this kind, and then sends a copy that is quick. */
+  async oddWork(kind: WorkerEvent['kind']): Promise<WorkerEvent> {
+    const item = this.newItem();
+    await this.send(item, kind);
+    const started = await until(
+      () => this.events.find((event) => event.kind && event.item === item),
+      `${item} to start`,
+    );
+    await this.send(item, 'quick');
+    // A message that had to be delivered again is quick.
+    return started.kind === kind ? started : this.oddWork(kind);
+  }
+
+  private newItem() {
+    this.items.push(`order-${this.items.length}`);
+    return this.items.at(-1);
+  }
+
+  private send(item: string, kind: string) {
+    return this.queue.publish('orders', JSON.stringify({ item, kind }));
   }
 
   /** Records that its victim is out of action for as long as `harm` takes. */
@@ -103,15 +137,14 @@ export class Scene {
       ack_policy: AckPolicy.Explicit,
       ack_wait: ackWait,
     });
-    const queue = manager.jetstream();
+    this.queue = manager.jetstream();
     let feeding = true;
     const feed = async () => {
       // It has its own generator, so that the schedule does not depend on how many messages were sent.
       for (const random = new Random(this.seed + 1); feeding; await sleep(FEED_PAUSE_MS)) {
-        const item = `order-${this.items.length}`;
-        const message = JSON.stringify({ item, kind: random.pick(KINDS) });
-        this.items.push(item);
-        await Promise.all([queue.publish('orders', message), queue.publish('orders', message)]);
+        const [item, kind] = [this.newItem(), random.pick(KINDS)];
+        if (kind === 'poison') this.poison.push(item);
+        await Promise.all([this.send(item, kind), this.send(item, kind)]);
       }
     };
     const pauses: Fault[] = [];
