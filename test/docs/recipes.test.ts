@@ -213,6 +213,14 @@ print(jobs.process('a', lambda lost: None))`;
     expect(child.stderr).toContain('lost the lease');
   });
 
+  it.each([
+    ['runs too long', 'jobs.WORK_SECONDS = 0', 'None'],
+    ['has its claim deleted', '', "jobs.ebbd.execute_command('WIN.DEL', 'jobs', 'a')"],
+  ])('tells work that %s that its lease is lost', async (_name, setup, step) => {
+    const script = `jobs.LEASE_SECONDS = 1\n${setup}\njobs.process('a', lambda lost: (${step}, print(lost.wait())))`;
+    expect(await outputOf(python((await launchServer()).port, script))).toBe('True\n');
+  });
+
   it('raises the refusal of an item, and does not run its work', async () => {
     const { port } = await launchServer({ maxMemory: 1024 * 1024 });
     const script = `
