@@ -10,7 +10,7 @@ import { requireMatch } from '../../protocol/options.js';
 import { formatSize } from '../../protocol/units.js';
 import { asClaiming, UNCHANGED } from '../filters/claims/claiming-filter.js';
 import { FilterError } from '../filters/core/errors.js';
-import { type DecayControl, type Filter, FULL, NEW, type Plan } from '../filters/core/filter.js';
+import { type DecayControl, type Filter, FULL, type Plan } from '../filters/core/filter.js';
 import { type Hasher, SECRET_BYTES, ShortItemCipher } from '../filters/core/hasher.js';
 import { MemoryBudget } from '../filters/core/memory.js';
 import { UNPOOLED } from '../filters/core/slabs.js';
@@ -154,19 +154,6 @@ export class Engine {
     });
     if (refusals.length > 0) throw new BatchError(list, results);
     return results as Answer[];
-  }
-
-  /** Adds an item. If it is new, gives a function that takes the add back. That function ends nobody's claim. */
-  addUndoably(item: Item): (() => void) | null {
-    const { filter, timeline, period = 0 } = this;
-    const { lo, hi } = this.digest(item);
-    const addedAt = timeline.stamp();
-    if (accepted(filter.add(lo, hi, addedAt)) !== NEW) return null;
-    return () => {
-      // Once the item has expired or been cleared, it may be someone else's.
-      const now = timeline.now();
-      if (now - addedAt < Math.min(period, this.period ?? 0) && filter === this.filter) filter.remove(lo, hi, now);
-    };
   }
 
   check(item: Item): number {

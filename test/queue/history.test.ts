@@ -34,6 +34,7 @@ function check(entries) {
 /** Worker 1 never renews, and worker 2 takes over. */
 const TAKEOVER = [...starts(1, 0), ...handles(2, 1100)];
 const TIMEOUT = { ...notes(1, 'aborted', 50), code: 'TIMEOUT' };
+const pausesFrom = (...times: number[]) => times.map((at) => ({ pause: fault(at, at + 200, { worker: 1 }) }));
 const RENEWED_ONCE = [...starts(1, 0), asks(1, 'claim', 'claimed', 500), ...handles(2, 1600)];
 
 test.each([
@@ -43,6 +44,7 @@ test.each([
   ['work that is out of time', [...TAKEOVER, TIMEOUT, fault(40, 60, { worker: 1 })], 'the fault'],
   ['a dead worker', [...TAKEOVER, fault(100, Number.POSITIVE_INFINITY, { worker: 1 })], 'the fault'],
   ['a paused worker', [...TAKEOVER, { pause: fault(100, 1050, { worker: 1 }) }], 'the fault'],
+  ['short pauses that add up', [...TAKEOVER, ...pausesFrom(300, 500, 750)], 'many short delays'],
   ['a dead server', [...TAKEOVER, fault(100, 1050, { keys: ['key'] })], 'the fault'],
   [
     'a renewal with no answer',
@@ -68,6 +70,7 @@ test.each([
   ['a fault of another worker', ['unexplained'], [...TAKEOVER, fault(100, 1050, { worker: 2 })]],
   ['a pause of another worker', ['unexplained'], [...TAKEOVER, { pause: fault(100, 1050, { worker: 2 }) }]],
   ['a stall on another connection', ['unexplained'], [...TAKEOVER, asks(2, 'claim', 'busy', 300, { endedAt: 1050 })]],
+  ['short pauses at one time', ['unexplained'], [...TAKEOVER, ...pausesFrom(300, 310, 320)]],
   ['a fault of another key', ['unexplained'], [...TAKEOVER, fault(100, 1050, { keys: ['other'] })]],
   ['a fault after the lease', ['unexplained'], [...TAKEOVER, fault(1000, 5000, { worker: 1 })]],
   ['a fault too short to matter', ['unexplained'], [...TAKEOVER, fault(100, 200, { worker: 1 })]],

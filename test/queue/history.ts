@@ -66,6 +66,9 @@ const CLOCK_TOLERANCE_MS = 100;
 /** A fault that took less of a lease than this left time to renew it. So a cut connection excuses nothing. */
 const HARMFUL_SHARE = 1 / 4;
 
+/** Shorter delays add up, since a renewal waits for each request before it. Those under this share are ordinary. */
+const SLOW_SHARE = 1 / 10;
+
 export const NO_VIOLATIONS = {
   /** No work on the item ever finished, and it was not set aside. */
   lost: [],
@@ -104,6 +107,16 @@ function lapsesOf({ traffic }: Handling, leaseMs: number) {
     );
 }
 
+/** How much of the time from `start` to `end` falls within any of the faults. */
+function timeTakenBy(faults: Fault[], start: number, end: number) {
+  let [total, reached] = [0, start];
+  for (const { from, to } of [...faults].sort((a, b) => a.from - b.from)) {
+    total += Math.max(0, Math.min(to, end) - Math.max(from, reached));
+    reached = Math.max(reached, to);
+  }
+  return total;
+}
+
 /** What kept this very handling from being the last, if anything did. */
 function excuseOf(handling: Handling, { faults, pauses, leaseMs, traffic: allTraffic }: History) {
   if (eventOf(handling, 'threw')) return 'the work threw';
@@ -127,7 +140,9 @@ function excuseOf(handling: Handling, { faults, pauses, leaseMs, traffic: allTra
     lapses.some(
       ({ from, to }) => Math.min(to, fault.to, settledAt) - Math.max(from, fault.from) >= HARMFUL_SHARE * leaseMs,
     );
-  return [...planned, ...paused, ...observed].find(harmed)?.name;
+  const delays = [...paused, ...observed].filter(({ from, to }) => to - from >= SLOW_SHARE * leaseMs);
+  const crawled = lapses.some(({ from, to }) => timeTakenBy(delays, from, Math.min(to, settledAt)) >= leaseMs / 2);
+  return [...planned, ...paused, ...observed].find(harmed)?.name ?? (crawled ? 'many short delays' : undefined);
 }
 
 function isHeldTwice(traffic: Exchange[], leaseMs: number) {
