@@ -1,8 +1,8 @@
 #!/usr/bin/env node
 import { Command } from 'commander';
 import { messageOf } from '../../protocol/errors.js';
+import { withoutPasswords } from '../../protocol/without-passwords.js';
 import { VERSION } from '../version.js';
-import { withoutPasswords } from '../without-passwords.js';
 import { backupCommand, restoreCommand } from './backup.js';
 import { checkCommand } from './check.js';
 import { clusterCommand } from './cluster.js';

@@ -1,9 +1,12 @@
 import type { IncomingMessage } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { DEFAULT_USER } from '../commands/users/user.js';
-import type { Access } from '../net/access.js';
+import type { Users } from '../commands/users/users.js';
 
-export type ScrapeRules = Pick<Access, 'users' | 'needsCertificate'>;
+export interface ScrapeRules {
+  readonly users: Users;
+  readonly needsCertificate: boolean;
+}
 
 /** What a request may read of the metrics. The totals are those that name no filter. */
 export type ScrapeRight = 'all' | 'totals' | 'none';

@@ -2,7 +2,7 @@ import { close, constants, fstatSync, open, read } from 'node:fs';
 import { access, stat } from 'node:fs/promises';
 import { getSystemErrorMap, promisify } from 'node:util';
 import { messageOf } from '../../../protocol/errors.js';
-import { withoutPasswords } from '../../without-passwords.js';
+import { withoutPasswords } from '../../../protocol/without-passwords.js';
 import { InputError } from './lines.js';
 
 const CHUNK_BYTES = 256 * 1024;
