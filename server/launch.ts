@@ -4,6 +4,7 @@ import { getHeapStatistics } from 'node:v8';
 import type { Logger } from 'pino';
 import { messageOf } from '../protocol/errors.js';
 import type { ReadArea } from '../protocol/request-reader.js';
+import type { Waiting } from './cluster/jetstream/waiting.js';
 import type { Services } from './commands/context.js';
 import { reloadUsers } from './commands/handlers/users.js';
 import { SlowLog } from './commands/slow-log.js';
@@ -87,7 +88,8 @@ export async function launch(
     throw error;
   };
   monitor = await openMonitor(settings, access, log).catch(abandon);
-  const { backend, release } = await openBackend(settings, listening, basics, onLost, signal).catch(abandon);
+  const waiting: Waiting = { log, signal, onWait: (what) => monitor?.noteWait(what) };
+  const { backend, release } = await openBackend(settings, listening, basics, onLost, waiting).catch(abandon);
   const reclaimer = new Reclaimer(backend, budget, basics.clock);
   budget.reclaim = () => reclaimer.freeSome();
   const services: Services = {
@@ -168,12 +170,12 @@ async function openMonitor(
   );
 }
 
-async function warnOfLocalData(dir: string, log: Logger): Promise<void> {
+/** A cluster does not read the directory, so every item in it would be new again. */
+async function refuseLocalData(dir: string): Promise<void> {
   const names = await readdir(dir).catch((): string[] => []);
   if (!names.includes(SNAPSHOT) && logsAmong(names).length === 0) return;
-  log.warn(
-    { dir },
-    "--dir holds a single server's data, which a cluster does not read, so its items will be new again; start without --nats to serve it, or move it away",
+  throw new Error(
+    `${dir} holds a single server's data, which a cluster does not read; start without --nats to serve it, or save it with ebbd backup --dir, move it away, and restore the backup into the cluster`,
   );
 }
 
@@ -182,12 +184,12 @@ async function openBackend(
   listening: HostAndPort,
   basics: Basics,
   onLost: (error: Error) => void,
-  signal?: AbortSignal,
+  waiting: Waiting,
 ): Promise<{ backend: Backend; release?(): unknown }> {
   if (settings.cluster) {
-    await warnOfLocalData(resolve(settings.dir), basics.log);
+    await refuseLocalData(resolve(settings.dir));
     const { joinCluster } = await import('./cluster/join.js');
-    return { backend: await joinCluster(settings.cluster, listening, basics, signal) };
+    return { backend: await joinCluster(settings.cluster, listening, basics, waiting) };
   }
   if (!settings.persist) return { backend: memoryBackend(basics.clock, basics.budget) };
   return openDirectory(resolve(settings.dir), settings.fsync, basics, onLost);

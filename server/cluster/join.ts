@@ -6,7 +6,7 @@ import { ClusterBackend } from './cluster-backend.js';
 import { Nats } from './jetstream/connection.js';
 import { Names, probePermissions, provision } from './jetstream/layout.js';
 import { SnapshotStore } from './jetstream/snapshot-store.js';
-import { waitFor } from './jetstream/waiting.js';
+import { type Waiting, waitFor } from './jetstream/waiting.js';
 import { migrate } from './migration.js';
 import { ClusterNode, type NodeParts } from './node.js';
 
@@ -15,15 +15,14 @@ const DENIED_CHECK_MS = 100;
 
 /**
  * Joins the cluster, creating it if need be. `listening` is where this process takes clients. It waits for NATS, and
- * for older nodes to stop, until `signal` says to stop.
+ * for older nodes to stop, until the signal in `waiting` says to stop.
  */
 export async function joinCluster(
   settings: ClusterSettings,
   listening: HostAndPort,
   parts: NodeParts,
-  signal?: AbortSignal,
+  waiting: Waiting,
 ): Promise<Backend> {
-  const waiting = { log: parts.log, signal };
   const nats = await waitFor('NATS', waiting, () => Nats.connect(settings.access, parts.log));
   try {
     const names = new Names(settings.name);
@@ -44,7 +43,7 @@ export async function joinCluster(
     // The address from which NATS sees this node is the best guess at one that others can reach.
     const host = EVERY_ADDRESS.has(listening.host) ? nats.connection.info?.client_ip : listening.host;
     const address = settings.announce ?? { host: host ?? '127.0.0.1', port: listening.port };
-    if (shape.format < FORMAT_VERSION) await migrate(nats, names, address, waiting);
+    if (shape.format < FORMAT_VERSION) await migrate(nats, names, address, { ...waiting, log: parts.log });
     const node = new ClusterNode({ nats, names, snapshots }, shape, address, parts);
     await joinUnlessDenied(node, node.join(settings.access));
     parts.log.info(

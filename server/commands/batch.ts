@@ -142,5 +142,7 @@ function refusalOf(answer: number, { plan }: Entry, length: number): string {
   const limit = plan.options[limitOption];
   if (limit !== undefined)
     return `FULL the filter holds all the items that it may (${limitOption.toUpperCase()} ${limit})`;
+  if (plan.family === 'sbf')
+    return 'FULL the filter is past its size and may not decay; start decay, raise DECAY, or use a larger filter';
   return `FULL the filter is as large as a ${plan.family.toUpperCase()} filter can be; spread the items over more keys`;
 }

@@ -24,6 +24,7 @@ export class Monitor {
   private readonly server: Server;
   private readonly sampler: NodeJS.Timeout;
   private backend: Backend | null = null;
+  private awaited: string | null = null;
   private filters: FilterMetrics | null = null;
   /** Scrapes that overlap share one walk over the filters. */
   private scraping: Promise<string> | null = null;
@@ -58,6 +59,11 @@ export class Monitor {
     this.sampler = addProcessMetrics(this.registry, () => this.state === 'ready');
   }
 
+  /** Takes what a starting node is waiting for, or null. */
+  noteWait(what: string | null): void {
+    this.awaited = what;
+  }
+
   /** Call once the data is loaded. */
   attach(services: Services, watch: ErrorWatch): void {
     addServiceMetrics(this.registry, services);
@@ -75,7 +81,7 @@ export class Monitor {
 
   private get state(): string {
     if (this.stopping) return 'stopping';
-    if (this.backend === null) return 'loading';
+    if (this.backend === null) return this.awaited === null ? 'loading' : `waiting for ${this.awaited}`;
     return this.backend.ready ? 'ready' : (this.backend.unreadyReason ?? 'not taking writes');
   }
 

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, it } from 'vitest';
 import { PIECE_BYTES, piecesOf } from '../../server/cli/backup/pieces.js';
-import { WindowFilter } from '../../server/library/index.js';
+import { WindowFilter } from '../../server/library/families.js';
 import { BackupWriter } from '../../server/storage/backup/file.js';
 import { fileHeader } from '../../server/storage/frames.js';
 import { FakeClock } from '../support/fake-clock.js';

@@ -3,7 +3,7 @@ import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { WindowFilter } from '../../server/library/index.js';
+import { WindowFilter } from '../../server/library/families.js';
 import { Child, EBBD, runEbbd, tempDir, until } from '../support/processes.js';
 
 function withState() {

@@ -36,6 +36,7 @@ test('a node waits for NATS, alive and not ready, and then joins', async () => {
   await child.waitFor(/connection refused.*waiting for NATS/);
   const statuses = () => Promise.all(['livez', 'readyz'].map(async (path) => (await fetch(`${url}/${path}`)).status));
   expect(await statuses()).toEqual([200, 503]);
+  expect(await (await fetch(`${url}/readyz`)).text()).toBe('waiting for NATS\n');
   await nats.start();
   await until(async () => (await statuses())[1] === 200);
 });
@@ -91,7 +92,7 @@ test('a connection remembers the servers that were down when it was made', async
   await until(() => all.every(({ connection }) => connection.info?.port === late.port));
 });
 
-test('a wiped store is logged as a creation, or refused; flags and data that do not apply are warned of', async () => {
+test("a wiped store is logged as a creation, or refused; so is a single server's data", async () => {
   const nats = await startNats();
   const first = await expectToServe(nats.url);
   expect(first.child.stdout).toContain('created the cluster');
@@ -99,8 +100,9 @@ test('a wiped store is logged as a creation, or refused; flags and data that do 
   const single = await spawnServer(['--dir', dir]);
   await connect(single.port).call('win.add', 'k', 'x');
   await single.child.stop();
-  const second = await spawnNode(nats.url, ['--no-create-cluster', '--nats-replicas', '3', '--dir', dir]);
-  expect(second.child.stdout).toMatch(/--dir holds a single server's data.*--nats-replicas has no effect/s);
+  await expectRefusal(serve(nats.url, '--dir', dir), /holds a single server's data.*ebbd backup/);
+  const second = await spawnNode(nats.url, ['--no-create-cluster', '--nats-replicas', '3']);
+  expect(second.child.stdout).toMatch(/--nats-replicas has no effect/s);
   expect(second.child.stdout).not.toContain('created the cluster');
   await Promise.all([first, second, nats].map(({ child }) => child.stop('SIGKILL')));
   rmSync(nats.storeDir, { recursive: true });

@@ -1,6 +1,6 @@
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { addCommands, connect } from '../../client/index.js';
-import { HotFilter, ReplayFilter, WindowFilter } from '../../server/library/index.js';
+import { HotFilter, ReplayFilter, WindowFilter } from '../../server/library/families.js';
 import { fieldsOf, launchRaw, RawClient, refusal } from '../support/raw-client.js';
 import { launchServer } from '../support/servers.js';
 

@@ -1,5 +1,5 @@
 import { describe, expect, it, vi } from 'vitest';
-import { ReplayFilter, WindowFilter } from '../../server/library/index.js';
+import { ReplayFilter, WindowFilter } from '../../server/library/families.js';
 import { until } from '../support/processes.js';
 
 const boom = new Error('boom');

@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { ReplayFilter } from '../../server/library/index.js';
+import { ReplayFilter } from '../../server/library/families.js';
 
 const [MINUTE, DAY] = [60_000, 86_400_000];
 

@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { DbfFilter, SbfFilter } from '../../server/library/index.js';
+import { DbfFilter, SbfFilter } from '../../server/library/families.js';
 
 it.each([
   [() => new DbfFilter({ m: 10, capacity: 5 }), 'M does not go with CAPACITY'],

@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it, onTestFinished, vi } from 'vitest';
-import { DbfFilter, HotFilter, ReplayFilter, SbfFilter, WindowFilter } from '../../server/library/index.js';
+import { DbfFilter, HotFilter, ReplayFilter, SbfFilter, WindowFilter } from '../../server/library/families.js';
 import { runEbbd, tempDir } from '../support/processes.js';
 import { RawClient } from '../support/raw-client.js';
 import { spawnServer } from '../support/servers.js';

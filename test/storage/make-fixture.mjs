@@ -17,9 +17,11 @@ import { parkTwo } from './park.mjs';
 
 const FILTERS = [
   'WIN win WINDOW 1m SHARDS 2',
-  'WIN hinted WINDOW 1m ERROR 0.05 CAPACITY 50 PARTITIONS 4',
+  'WIN hinted WINDOW 1m ERROR 0.05 CAPACITY 50',
   'DBF bloom DURATION 1m M 11',
   'DBF sized DURATION 1m CAPACITY 50 ERROR 0.1',
+  'DBF overfull DURATION 1m M 8',
+  'SBF overfull-time INTERVAL 10s CAPACITY 10',
   'DBF exact DURATION 1m EXACT CAPACITY 20000 SHARDS 1',
   'DBF short DURATION 1m EXACT ENTRYBYTES 4',
   'SBF time INTERVAL 10s DECAY 0.05 CAPACITY 100',
@@ -96,8 +98,8 @@ await run(10_000, [
   ...['WIN.ALTER win WINDOW 50s', 'REPLAY.ALTER small-replay TTL 70s', 'SBF.ALTER time DECAY 0.02'],
 ]);
 // The second filter takes the memory that the first has let lapse, so the first cannot reserve it again.
-await run(0, ['WIN.RESERVE lapsed WINDOW 1ms CAPACITY 1e7']);
-await run(10, ['WIN.INFO lapsed', 'WIN.RESERVE large CAPACITY 1e7', 'WIN.CLEAR lapsed', 'DEL large']);
+await run(0, ['WIN.RESERVE lapsed WINDOW 1ms ERROR 1e-6 CAPACITY 1e7']);
+await run(10, ['WIN.INFO lapsed', 'WIN.RESERVE large ERROR 1e-6 CAPACITY 1e7', 'WIN.CLEAR lapsed', 'DEL large']);
 // One restore is abandoned after its first part, and another finishes.
 const chunk = (await redis.callBuffer('BACKUP.READ', 0, 0, 'small-replay'))[2];
 const input = new ByteReader(chunk);

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { DbfFilter, SbfFilter } from '../../server/library/index.js';
+import { DbfFilter, SbfFilter } from '../../server/library/families.js';
 import { FakeClock } from '../support/fake-clock.js';
 import { ROOT, runEbbd, tempDir } from '../support/processes.js';
 import { fieldsOf, refusal } from '../support/raw-client.js';

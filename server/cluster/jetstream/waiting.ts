@@ -14,15 +14,19 @@ export interface Waiting {
   readonly log?: Logger;
   /** Ends the wait, which then rejects with the signal's reason. */
   readonly signal?: AbortSignal;
+  /** Told what it is waiting for, and null when that wait is over. */
+  readonly onWait?: (what: string | null) => void;
 }
 
 /** Repeats `work` until it succeeds or fails for good. Each new cause is logged at once, and an old one now and then. */
-export async function waitFor<T>(what: string, { log, signal }: Waiting, work: () => Promise<T>): Promise<T> {
+export async function waitFor<T>(what: string, { log, signal, onWait }: Waiting, work: () => Promise<T>): Promise<T> {
   const logged = new Set<string>();
   for (let clearedAt = performance.now(); ; await sleep(RETRY_MS)) {
     signal?.throwIfAborted();
     try {
-      return await work();
+      const result = await work();
+      onWait?.(null);
+      return result;
     } catch (error) {
       if (error instanceof SetupError || error instanceof NewerFormatError) throw error;
       if (performance.now() - clearedAt > REPEAT_LOG_MS) {
@@ -30,6 +34,7 @@ export async function waitFor<T>(what: string, { log, signal }: Waiting, work: (
         clearedAt = performance.now();
       }
       const reason = messageOf(error);
+      onWait?.(what);
       if (!logged.has(reason)) log?.warn({ reason }, `waiting for ${what}`);
       logged.add(reason);
     }
