@@ -12,12 +12,10 @@ import { Stats } from './commands/stats.js';
 import { boundsInPlace } from './filters/core/batch-hashing.js';
 import { MemoryBudget } from './filters/core/memory.js';
 import { AREA_BYTES, KERNEL_VIEW, SOCKET_AREA } from './filters/kernel/kernel.js';
-import { forgetLastBatch } from './filters/win/win.js';
 import type { Backend } from './keyspace/backend.js';
 import { BatchClock, type Clock, SYSTEM_CLOCK } from './keyspace/clock.js';
 import { memoryBackend } from './keyspace/memory-backend.js';
 import { Reclaimer } from './keyspace/reclaimer.js';
-import { keepSpecimens } from './keyspace/specimens.js';
 import { Sweeper } from './keyspace/sweeper.js';
 import { createLogger } from './log.js';
 import { ErrorWatch } from './monitoring/error-watch.js';
@@ -111,7 +109,6 @@ export async function launch(
     stats: new Stats(),
     shutdown: requestStop,
   };
-  keepSpecimens(Date.now());
   const watch = new ErrorWatch(log);
   const sweeper = new Sweeper(backend, basics.clock, budget.slabs, watch.inspect);
   monitor?.attach(services, watch);
@@ -130,7 +127,6 @@ export async function launch(
     await backend
       .close(save)
       .finally(release)
-      .finally(forgetLastBatch)
       .finally(() => closed)
       .finally(() => monitor?.close());
     if (failure) throw failure;

@@ -47,7 +47,7 @@ export function leaseLost(reason: string, cause?: unknown): EbbdError {
 }
 
 /** Renews the leases of running work on one timer, and aborts the work of each that is lost or out of time. */
-export class Leases<Key> {
+export class LeaseKeeper<Key> {
   private readonly store: ClaimStore<Key>;
   private readonly clock: LeaseClock;
   /** Not a Set, which would make a new table every few calls as short work comes and goes. */

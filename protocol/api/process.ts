@@ -3,7 +3,7 @@ import { describe } from './arguments.js';
 import { type ProcessOptions, type ProcessSettings, readProcessOptions } from './claim-options.js';
 import { type Awaitable, type ClaimReply, type ClaimStore, type LeaseClock, systemClock } from './claim-store.js';
 import { EbbdError } from './errors.js';
-import { type HeldLease, Leases, leaseLost } from './leases.js';
+import { type HeldLease, LeaseKeeper, leaseLost } from './leases.js';
 import { maySeeArgument, onAbort } from './signals.js';
 
 const FIRST_POLL_MS = 5;
@@ -43,14 +43,14 @@ export function requireWork(owner: string, work: unknown): void {
 export class Processor<Key> {
   readonly store: ClaimStore<Key>;
   readonly owner: Owner | undefined;
-  readonly leases: Leases<Key>;
+  readonly leases: LeaseKeeper<Key>;
   private readonly clock: LeaseClock;
 
   constructor(store: ClaimStore<Key>, clock: LeaseClock = systemClock, owner?: Owner) {
     this.store = store;
     this.clock = clock;
     this.owner = owner;
-    this.leases = new Leases(store, clock);
+    this.leases = new LeaseKeeper(store, clock);
   }
 
   process<Value>(item: unknown, work: Work<Value>, options?: ProcessOptions): Promise<ProcessResult<Value>> {

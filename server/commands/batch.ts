@@ -3,28 +3,26 @@ import { INTERNAL_ERROR } from '../../protocol/errors.js';
 import { FAMILIES } from '../../protocol/families.js';
 import { MAX_ITEMS } from '../../protocol/limits.js';
 import type { ReplyWriter } from '../../protocol/reply-writer.js';
+import { FULL, OUT_OF_MEMORY, WRONG_LENGTH } from '../filters/core/answers.js';
 import { hashBatch } from '../filters/core/batch-hashing.js';
-import { type Filter, FULL, OUT_OF_MEMORY } from '../filters/core/filter.js';
-import { type LocatedBatch, PREFETCH_BATCH } from '../filters/core/prefetch.js';
+import type { Filter } from '../filters/core/filter.js';
+import { PREFETCH_BATCH } from '../filters/core/prefetch.js';
 import { reserveWords } from '../filters/kernel/kernel.js';
-import { type Entry, type Items, UNANSWERED } from '../keyspace/entry.js';
+import type { Entry } from '../keyspace/entry.js';
 import type { ItemCall } from './context.js';
 import { afterOverdueWork, itemAtStep } from './overdue-work.js';
 import { requireOwnItems } from './partitions.js';
 
-/** The answer of an item in a batch whose length is not the one that its filter requires. */
-export const WRONG_LENGTH = -4;
-
+/** The answer of an item in a batch until it has been applied or refused. */
+export const UNANSWERED = -5;
 const HEAP_IS_FULL = "OOM Node's heap has no room for the filter to grow; raise its --max-old-space-size";
 
 /** A run of a request's items. It holds no string or object for an item, so an item costs no allocation. */
-export class ItemBatch implements Items {
+export class ItemBatch {
   count = 0;
   /** It has room for a whole request, whose digests are moved to the front a batch at a time. */
   readonly digests = reserveWords(MAX_ITEMS * 2);
   readonly answers = new Int32Array(PREFETCH_BATCH);
-  /** Given by a filter that can locate items. Such a filter takes items of any length. */
-  located: LocatedBatch | null = null;
 }
 
 /** Gives an answer to each item of the batch that is UNANSWERED. */
@@ -44,12 +42,10 @@ export function answerItems(call: ItemCall, first: number, entry: Entry, apply: 
   const { request, services } = call;
   const items = request.count - first;
   requireOwnItems(request, entry, first, request.count);
-  const early = hashAndLocate(call, first, entry);
-  const located = early?.isPrepared ? early : null;
-  if (located === null) hashAndPrepare(call, first, entry, early !== null);
+  hashAndPrepare(call, first, entry);
   let failed = false;
   for (let next = 0; next < items; next += batch.count) {
-    fillBatch(call, first, next, entry.asObject, located);
+    fillBatch(call, first, next, entry.filter);
     try {
       if (!failed) apply(batch);
     } catch (error) {
@@ -65,8 +61,6 @@ export function answerItems(call: ItemCall, first: number, entry: Entry, apply: 
       else writeRefusal(call, entry, answer, first + next + item);
     }
   }
-  // The batch outlives a server that is stopped, and this leads to all of its filters.
-  batch.located = null;
 }
 
 /** Writes 0 for each of the request's arguments from `first` on, as a missing filter answers. */
@@ -77,57 +71,38 @@ export function answerZeros({ request, out, wrapsAnswers }: ItemCall, first: num
   }
 }
 
-/** The short way for a request of one batch. Gives null, with nothing hashed, for any other. */
-function hashAndLocate({ request, store }: ItemCall, first: number, entry: Entry): LocatedBatch | null {
-  const filter = entry.asObject;
-  const items = request.count - first;
-  if (filter?.locate === undefined || items === 1 || items > PREFETCH_BATCH) return null;
-  hashBatch(filter.hasher, request.view, request.offsets, first, items, digests, 0);
-  return filter.locate(digests, items, store.time.now);
-}
-
-function hashAndPrepare(call: ItemCall, first: number, entry: Entry, isHashed: boolean): void {
-  const { hasher } = entry;
-  const filter = entry.asObject;
+function hashAndPrepare(call: ItemCall, first: number, entry: Entry): void {
+  const { filter } = entry;
+  const { hasher } = filter;
   const { now } = call.store.time;
   const { view, offsets } = call.request;
   const items = call.request.count - first;
-  const prepares = filter?.needsPreparing(now) === true;
   for (let step = 0; step < items; ) {
     const start = itemAtStep(call, step, items);
     const count = Math.min(items - start, items - step, PREFETCH_BATCH);
-    if (!isHashed) hashBatch(hasher, view, offsets, first + start, count, digests, start);
-    for (let item = start; prepares && item < start + count; item++)
+    hashBatch(hasher, view, offsets, first + start, count, digests, start);
+    for (let item = start; item < start + count; item++)
       if (filter.prepare(digests[item * 2], digests[item * 2 + 1], now))
         afterOverdueWork(call, step + item - start, items);
     step += count;
   }
 }
 
-function fillBatch(
-  call: ItemCall,
-  first: number,
-  next: number,
-  filter: Filter | null,
-  located: LocatedBatch | null,
-): void {
+function fillBatch(call: ItemCall, first: number, next: number, filter: Filter): void {
   const { request } = call;
   const count = Math.min(request.count - first - next, PREFETCH_BATCH);
   const itemLength = filter?.itemLength ?? -1;
   if (next > 0) digests.copyWithin(0, next * 2, (next + count) * 2);
   batch.count = count;
-  batch.located = located;
   for (let item = 0; item < count; item++) answers[item] = UNANSWERED;
   for (let item = 0, index = first + next; itemLength >= 0 && item < count; item++, index++)
     if (request.end(index) - request.start(index) !== itemLength) answers[item] = WRONG_LENGTH;
-  if (located !== null || filter === null || count === 1) return;
-  if (filter.locate === undefined) filter.prefetch(digests, count);
-  else batch.located = filter.locate(digests, count, call.store.time.now);
+  if (count > 1) filter.prefetch(digests, count);
 }
 
 /** Writes the error for the item in argument `index`. */
 export function writeRefusal({ request, out, services }: ItemCall, entry: Entry, answer: number, index: number): void {
-  const isHeapFull = answer === OUT_OF_MEMORY && entry.asObject === null && !services.budget.heapHasRoom;
+  const isHeapFull = answer === OUT_OF_MEMORY && !services.budget.heapHasRoom;
   const reply = isHeapFull ? HEAP_IS_FULL : refusalOf(answer, entry, request.end(index) - request.start(index));
   services.stats.countError(reply);
   out.error(reply);

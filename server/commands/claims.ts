@@ -3,9 +3,9 @@ import { CommandError } from '../../protocol/errors.js';
 import { FAMILIES } from '../../protocol/families.js';
 import { MAX_TOKEN_BYTES } from '../../protocol/limits.js';
 import type { Request } from '../../protocol/request.js';
-import { CLAIMED, leaseFor, RENEWED, UNCHANGED } from '../filters/claims/claiming-filter.js';
-import type { Lease } from '../filters/claims/table.js';
-import { SEEN } from '../filters/core/filter.js';
+import type { Lease } from '../filters/claims/leases.js';
+import { leaseFor } from '../filters/claims/leases.js';
+import { CLAIMED, FREE, RENEWED, SEEN, UNCHANGED } from '../filters/core/answers.js';
 import { DigestSet } from '../filters/dbf/digest-set.js';
 import type { Entry } from '../keyspace/entry.js';
 import { type AnswerWriter, answerItems, answerZeros, type Operation } from './batch.js';
@@ -17,8 +17,6 @@ const TOKEN = 2;
 const MODE = 3;
 const RENEW_WORD = Buffer.from('renew');
 const KEEP_WORD = Buffer.from('keep');
-/** What a renewal finds when nobody holds the item. */
-const FREE = UNCHANGED + 1;
 const [CLAIMED_REPLY, BUSY_REPLY, DONE_REPLY, FREE_REPLY] = ['claimed', 'busy', 'done', 'free'].map((word) =>
   Buffer.from(`+${word}\r\n`),
 );
@@ -29,7 +27,7 @@ function requireToken(request: Request): void {
     throw new CommandError(`the token must have 1 to ${MAX_TOKEN_BYTES} bytes, not ${length}`);
 }
 
-function leaseOf(request: Request, { hasher }: Entry, deadline: number): Lease {
+function leaseOf(request: Request, { filter: { hasher } }: Entry, deadline: number): Lease {
   hasher.hash(request.view, request.start(TOKEN), request.end(TOKEN));
   return leaseFor(hasher, deadline);
 }
@@ -82,7 +80,7 @@ const claim: ItemHandler = (call) => {
     for (let item = 0; item < count; item++) {
       const lo = digests[item * 2];
       const hi = digests[item * 2 + 1];
-      if (onlyRenews && entry.check(lo, hi, now) === 0) answers[item] = FREE;
+      if (onlyRenews && entry.filter.check(lo, hi, now) === 0) answers[item] = FREE;
       else answers[item] = granted?.has(lo, hi) ? UNCHANGED : store.keyspace.claim(entry, lo, hi, lease, now);
       if (answers[item] === CLAIMED || answers[item] === RENEWED) granted?.insert(lo, hi);
     }
@@ -106,9 +104,7 @@ const release: ItemHandler = (call) => {
   const { now } = store.time;
   const entry = lookUp(call);
   const lease = entry && leaseOf(request, entry, now);
-  changeEach(call, TOKEN + 1, entry, (found, lo, hi) =>
-    store.keyspace.releaseClaim(found, lo, hi, lease as Lease, now),
-  );
+  changeEach(call, TOKEN + 1, entry, (found, lo, hi) => store.keyspace.release(found, lo, hi, lease as Lease, now));
 };
 
 export const CLAIM_HANDLERS = { claim, done, release };

@@ -112,7 +112,7 @@ function matchOrSettle(store: Store, entry: Entry, options: Options): void {
   const plan = isSettledBy(entry.plan, options) ? settledPlan(entry.plan, options) : entry.plan;
   requireMatch(options, plan, entry.key);
   if (plan === entry.plan) return;
-  if (!entry.asObject?.retained) store.keyspace.alter(entry, plan, store.time.now);
+  if (!entry.filter.retained) store.keyspace.alter(entry, plan, store.time.now);
   else if (findMismatch(options, entry.plan) !== undefined) throw stillBeingRead();
 }
 

@@ -1,9 +1,10 @@
 /** The commands that add, check and delete items. */
-import { type Entry, UNANSWERED } from '../keyspace/entry.js';
-import { answerAcrossKeys, FamilyOperation } from './across-keys.js';
-import { type AnswerWriter, answerItems, answerZeros, type Operation } from './batch.js';
+
+import { UNCHANGED } from '../filters/core/answers.js';
+import type { Entry } from '../keyspace/entry.js';
+import { type AnswerWriter, answerItems, answerZeros, type Operation, UNANSWERED } from './batch.js';
 import type { ItemCall, ItemHandler } from './context.js';
-import { type Creation, DEFAULT_CREATIONS, lookUp, lookUpOrCreate, readCreation } from './filter-lookup.js';
+import { DEFAULT_CREATIONS, lookUp, lookUpOrCreate, readCreation } from './filter-lookup.js';
 import { requireFewItems } from './work-limits.js';
 
 /** The argument after the key. */
@@ -13,11 +14,9 @@ export function addEach(call: ItemCall, first: number, entry: Entry, write?: Ans
   const { keyspace, time } = call.store;
   const { now } = time;
   const apply: Operation = (batch) => {
-    const { count, digests, answers, located } = batch;
+    const { count, digests, answers } = batch;
     for (let item = 0; item < count; item++) {
-      if (located !== null) item = keyspace.addWhilePlain(entry, located, batch, item, now);
-      else if (count > 1) item = keyspace.addWhileTaken(entry, batch, item, now);
-      if (item < count && answers[item] === UNANSWERED)
+      if (answers[item] === UNANSWERED)
         answers[item] = keyspace.add(entry, digests[item * 2], digests[item * 2 + 1], now);
     }
   };
@@ -32,20 +31,16 @@ export function checkEach(call: ItemCall, entry: Entry | null, write?: AnswerWri
   const { now } = call.store.time;
   const apply: Operation = ({ count, digests, answers }) => {
     for (let item = 0; item < count; item++) {
-      if (answers[item] === UNANSWERED) answers[item] = entry.check(digests[item * 2], digests[item * 2 + 1], now);
+      if (answers[item] === UNANSWERED)
+        answers[item] = entry.filter.check(digests[item * 2], digests[item * 2 + 1], now);
     }
   };
   answerItems(call, FIRST_ITEM, entry, apply, write);
 }
 
-function acrossKeys(call: ItemCall, first: number, creation: Creation | null): void {
-  answerAcrossKeys(call, first, new FamilyOperation(call, first, creation));
-}
-
 const add: ItemHandler = (call) => {
   const creation = DEFAULT_CREATIONS[call.family];
-  if (call.request.hasOtherKeys) acrossKeys(call, FIRST_ITEM, creation);
-  else addEach(call, FIRST_ITEM, lookUpOrCreate(call, creation, 1));
+  addEach(call, FIRST_ITEM, lookUpOrCreate(call, creation, 1));
 };
 
 /** Requests of one item each are answered as `handler` would, but in an array each. */
@@ -67,18 +62,13 @@ const insert: ItemHandler = (call) => {
   const creation = readCreation(call, FIRST_ITEM, 'INSERT');
   const first = FIRST_ITEM + creation.length;
   call.wrapsAnswers = request.repeats > 0;
-  if (request.hasOtherKeys) {
-    acrossKeys(call, first, creation);
-    return;
-  }
   const entry = lookUpOrCreate(call, creation, request.count - first);
   if (!call.wrapsAnswers) call.out.array(request.count - first);
   addEach(call, first, entry);
 };
 
 const check: ItemHandler = (call) => {
-  if (call.request.hasOtherKeys) acrossKeys(call, FIRST_ITEM, null);
-  else checkEach(call, lookUp(call));
+  checkEach(call, lookUp(call));
 };
 
 const mcheck: ItemHandler = (call) => {
@@ -98,7 +88,7 @@ const del: ItemHandler = (call) => {
   }
   const { keyspace, time } = call.store;
   answerItems(call, FIRST_ITEM, entry, ({ digests, answers }) => {
-    answers[0] = Number(keyspace.remove(entry, digests[0], digests[1], time.now));
+    answers[0] = Number(keyspace.erase(entry, digests[0], digests[1], time.now) !== UNCHANGED);
   });
 };
 

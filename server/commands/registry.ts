@@ -94,10 +94,10 @@ export function resolve(request: Request): Command {
  */
 export function variationOf(request: Request): Variation | null {
   const repeats = INDEX.find(request.bytes, request.start(0), request.end(0))?.repeats ?? 'never';
-  if (repeats === 'after options') return findItemsWord(request, 2) === request.count - 2 ? 'key' : null;
+  if (repeats === 'after options') return findItemsWord(request, 2) === request.count - 2 ? 'nothing' : null;
   if (repeats === 'never' || request.count < 3) return null;
-  if (repeats === 'always') return 'key';
-  if (repeats === 'with one item') return request.count === 3 ? 'key' : null;
+  if (repeats === 'always') return request.text(0).toLowerCase() === 'setnx' ? 'key' : 'nothing';
+  if (repeats === 'with one item') return request.count === 3 ? 'nothing' : null;
   return hasTimeThenNx(request) ? 'key, value and option' : 'key and value';
 }
 

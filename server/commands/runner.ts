@@ -64,7 +64,6 @@ export class Runner {
       this.writeError(session, this.replyFor(error), commands);
     }
     session.preparedItems = 0;
-    store.keyspace.shrink();
     services.stats.calls[command.index] += commands;
     if (weight === 0) return true;
     const elapsed = performance.now() - started;
@@ -105,7 +104,6 @@ export class Runner {
     } catch (error) {
       this.writeError(session, this.replyFor(error));
     }
-    for (const { keyspace } of stores) keyspace.shrink();
     if (weight === 0) return null;
     const elapsed = performance.now() - started;
     services.stats.milliseconds[command.index] += elapsed * weight;

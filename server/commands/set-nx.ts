@@ -3,7 +3,7 @@ import { noValuesError } from '../../protocol/drop-in-commands.js';
 import { CommandError } from '../../protocol/errors.js';
 import type { ReplyWriter } from '../../protocol/reply-writer.js';
 import type { Request } from '../../protocol/request.js';
-import { NEW, OUT_OF_MEMORY } from '../filters/core/filter.js';
+import { NEW, OUT_OF_MEMORY } from '../filters/core/answers.js';
 import type { Keyspace } from '../keyspace/keyspace.js';
 import { MISSING, NEVER } from '../keyspace/markers/entries.js';
 import { NO_ROOM_FOR_MARKER } from '../keyspace/markers/markers.js';

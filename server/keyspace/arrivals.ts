@@ -1,9 +1,9 @@
-import type { Filter } from '../filters/core/filter.js';
-import type { ChangeLog } from './entry.js';
+import type { SegmentedFilter } from '../filters/core/filter.js';
+import type { ChangeLog } from './change-log.js';
 
 /** A filter that is part of the way through a restore. */
 interface Arrival {
-  readonly filter: Filter;
+  readonly filter: SegmentedFilter;
 }
 
 /** The filters that are being restored, by number. A snapshot does not hold them, so none may begin while there are any. */

@@ -1,6 +1,6 @@
 /** The three ways to find a key's slot: by its name, by its id, and by when it expires. None has an object for a key. */
-import { doubled } from './blocks.js';
-import type { Heads } from './heads.js';
+import { doubled } from './small/blocks.js';
+import type { Heads } from './small/heads.js';
 
 export const NO_SLOT = -1;
 

@@ -1,32 +1,31 @@
 import { randomBytes } from 'node:crypto';
-import { asClaiming } from '../filters/claims/claiming-filter.js';
-import { hashBatch } from '../filters/core/batch-hashing.js';
-import { type Filter, OUT_OF_MEMORY, type Plan } from '../filters/core/filter.js';
+import { SegmentedClaimingFilter } from '../filters/claims/segmented.js';
+import type { Filter, Plan, SegmentedFilter } from '../filters/core/filter.js';
+import { NO_DEADLINE } from '../filters/core/filter.js';
 import { SECRET_BYTES } from '../filters/core/hasher.js';
-import { type ItemList, LIST_ITEMS, type ListRules } from '../filters/core/item-list.js';
-import { ARRAY_OVERHEAD, FILTER_OVERHEAD, type MemoryBudget, SEGMENT_OVERHEAD } from '../filters/core/memory.js';
-import { keepRead, PREFETCH_BATCH } from '../filters/core/prefetch.js';
+import type { ItemList } from '../filters/core/item-list.js';
+import type { MemoryBudget } from '../filters/core/memory.js';
+import { ARRAY_OVERHEAD, FILTER_OVERHEAD, MemoryAccount, SEGMENT_OVERHEAD } from '../filters/core/memory.js';
+import { PREFETCH_BATCH } from '../filters/core/prefetch.js';
 import { SipHash } from '../filters/core/siphash.js';
-import { reserveWords } from '../filters/kernel/kernel.js';
-import { Entry, type EntryOwner, INDEX_BYTES, type Items, OBJECT_KEY_BYTES } from './entry.js';
-import { headBytes, KEY } from './head-layout.js';
-import { Heads, MAX_COUNTER, NO_ROOM, OTHER_KEY, roomFor } from './heads.js';
+import type { EntryOwner } from './entry.js';
+import { Entry, INDEX_BYTES } from './entry.js';
 import { ExpiryQueue, IdIndex, NameIndex, NO_SLOT } from './indexes.js';
-import { batchHolders, batchSlots, KeyBatch } from './key-batch.js';
-import { ListClaims, type ListKey } from './list-claims.js';
-import { NameCache } from './name-cache.js';
+import { headBytes, KEY, writeList } from './small/head-layout.js';
+import { Heads } from './small/heads.js';
+import type { SmallFilterHome } from './small/small-filter.js';
+import { emptyList, fitsHead, roomFor, SmallFilter } from './small/small-filter.js';
 
-/** Plans are not charged for, so with more different ones than this, a filter is an object. */
+/** Plans are not charged for, so with more different ones than this, a filter is segmented from the start. */
 const MAX_LIST_PLANS = 4096;
-/** No full list takes more than this as an object. */
-const EXPANDED_BYTES = 8192;
+/** No small filter takes more than this once it is promoted. */
+const PROMOTED_BYTES = 12_288;
 
-const nameDigests = reserveWords(PREFETCH_BATCH * 2);
-
-/** The part of a new object that is on the JavaScript heap: all but the contents of its arrays. */
-function heapBytesOf(filter: Filter): number {
-  const segment = SEGMENT_OVERHEAD + (filter.plan.arraysPerSegment ?? 2) * ARRAY_OVERHEAD;
-  return OBJECT_KEY_BYTES + FILTER_OVERHEAD + filter.segmentCount * segment;
+/** The part of a new filter that is on the JavaScript heap: all but the contents of its arrays. */
+function heapBytesOf(filter: SegmentedFilter): number {
+  return (
+    FILTER_OVERHEAD + filter.segmentCount * (SEGMENT_OVERHEAD + (filter.plan.arraysPerSegment ?? 2) * ARRAY_OVERHEAD)
+  );
 }
 
 /** Gives values small numbers, which a head can hold, and reuses the numbers of those that are removed. */
@@ -47,75 +46,43 @@ class Numbering<Value> {
 }
 
 /**
- * Holds the keys of a keyspace, and charges the budget for them. The holder in a head is the number of a plan if the
- * filter is a list, and otherwise the complement of the number of its entry.
+ * Holds the keys of a keyspace, and alone knows which form each filter has. The holder in a head is the number of a plan if
+ * the filter is small, and otherwise the complement of the number of a segmented filter.
  */
-export class KeyTable implements EntryOwner {
+export class KeyTable implements EntryOwner, SmallFilterHome {
   readonly heads: Heads;
-  readonly claims: ListClaims;
   readonly ids = new IdIndex();
   readonly expiries = new ExpiryQueue();
-  /** The objects that may have become small enough to be lists. */
-  readonly shrinkable = new Set<Entry>();
+  readonly sharedHasher = new SipHash(new Uint8Array(SECRET_BYTES));
   private readonly names: NameIndex;
   /** It is keyed, so that no client can choose names that collide. */
   private readonly nameHasher = new SipHash(randomBytes(SECRET_BYTES));
-  private readonly cache = new NameCache();
-  private readonly objects = new Numbering<Entry>();
-  /** By the number of an entry: its object, which a batch thus reaches in one step. */
-  private readonly filters: (Filter | null)[] = [];
+  private readonly segmented = new Numbering<SegmentedFilter>();
+  /** By the number of a segmented filter. */
+  private readonly slots: number[] = [];
   private readonly heapBytes: number[] = [];
   private readonly plans = new Numbering<Plan>();
   private readonly planUses = new Map<Plan, { number: number; lists: number }>();
-  /** What the budget has been charged for heads and indexes. */
-  private charged = 0;
 
-  /** `onObject` is told of each new object. */
   constructor(
-    private readonly budget: MemoryBudget,
-    private readonly onObject: (entry: Entry, filter: Filter) => void,
+    readonly budget: MemoryBudget,
+    private readonly onEvict: (entry: Entry, lo: number, hi: number) => void,
   ) {
-    this.heads = new Heads(budget.slabs);
+    this.heads = new Heads(new MemoryAccount(budget));
     this.names = new NameIndex(this.heads);
-    this.claims = new ListClaims(this, budget);
   }
 
-  /** It takes time in proportion to the objects. */
+  /** It takes time in proportion to the segmented filters. */
   get bytes(): number {
-    return this.objects.values.reduce(
-      (sum, entry) => sum + (entry?.object?.memory.bytes ?? 0),
-      this.charged + this.claims.bytes,
-    );
+    return this.segmented.values.reduce((sum, filter) => sum + (filter?.bytes ?? 0), this.heads.memory.bytes);
+  }
+
+  get mayPromote(): boolean {
+    return this.budget.allows(PROMOTED_BYTES) && this.budget.heapHasRoom;
   }
 
   find(view: DataView, start: number, end: number): Entry | null {
     return this.entryIn(this.names.find(this.hashOf(view, start, end), view, start, end));
-  }
-
-  /** Finds several keys, each given in `bounds` by its start and its end, and sets each item's secret key. */
-  findMany(view: DataView, bounds: Int32Array, count: number): KeyBatch {
-    const { filters, plans } = this;
-    const keys = new KeyBatch(count);
-    const isCached = this.cache.serves(view, this.ids.size);
-    if (isCached) this.findByCache(view, bounds, count);
-    else this.findByIndex(view, bounds, count);
-    let hasLists = false;
-    for (let item = 0; item < count; item++) {
-      const holder = batchHolders[item];
-      const isList = holder >= 0 && holder !== OTHER_KEY;
-      keys.filters[item] = holder < 0 ? filters[~holder] : null;
-      keys.plans[item] = isList ? plans.values[holder] : null;
-      hasLists ||= isList;
-    }
-    if (isCached && hasLists) this.heads.prefetch(batchSlots, count);
-    // This loop is so short that the processor can wait for the objects of several keys at once.
-    for (let item = 0; item < count; item++) {
-      const filter = keys.filters[item];
-      if (filter === null) continue;
-      keys.plans[item] = filter.plan;
-      keys.hasObjects = true;
-    }
-    return keys;
   }
 
   /** Blocks that have moved lie in no order, so a walk fetches the next heads together. */
@@ -127,19 +94,14 @@ export class KeyTable implements EntryOwner {
   }
 
   entryIn(slot: number): Entry | null {
-    if (slot === NO_SLOT) return null;
-    const holder = this.heads.holderOf(slot);
-    if (holder < 0) return this.objects.values[~holder];
-    return new Entry(this, slot, this.heads.idOf(slot), this.plans.values[holder] as Plan);
+    return slot === NO_SLOT ? null : new Entry(this, slot, this.heads.idOf(slot));
   }
 
-  objectIn(slot: number): Filter | null {
+  filterIn(slot: number): Filter {
     const holder = this.heads.holderOf(slot);
-    return holder < 0 ? this.filters[~holder] : null;
-  }
-
-  get needsObject(): number {
-    return this.budget.allows(EXPANDED_BYTES) && this.budget.heapHasRoom ? NO_ROOM : OUT_OF_MEMORY;
+    return holder < 0
+      ? (this.segmented.values[~holder] as Filter)
+      : new SmallFilter(this, slot, this.plans.values[holder] as Plan);
   }
 
   canList(plan: Plan): boolean {
@@ -148,110 +110,71 @@ export class KeyTable implements EntryOwner {
 
   /** The memory that a new key would take. */
   bytesFor(keyLength: number, plan: Plan): number {
-    const rest = this.canList(plan)
-      ? headBytes(keyLength, roomFor(0))
-      : headBytes(keyLength, 0) + OBJECT_KEY_BYTES + plan.bytes;
-    return INDEX_BYTES + rest;
+    return INDEX_BYTES + (this.canList(plan) ? headBytes(keyLength, roomFor(0)) : headBytes(keyLength) + plan.bytes);
   }
 
   /** The key must be missing. */
-  addObject(id: number, key: Uint8Array, filter: Filter): Entry {
-    return this.holdAsObject(this.addHead(id, key, filter.secret, 0), filter);
-  }
-
-  /** The key must be missing, and `canList` must allow the plan. */
-  addList(id: number, key: Uint8Array, plan: Plan, secret: Uint8Array, createdAt: number, list: ItemList): Entry {
-    const slot = this.addHead(id, key, secret, list.items.length || roomFor(0));
-    this.holdAsList(slot, plan, createdAt, list);
-    return new Entry(this, slot, id, plan);
-  }
-
-  /** Adds to a list, and gives it more room if it needs that. Gives NO_ROOM if the filter has to become an object. */
-  addToList({ slot, plan }: ListKey, lo: number, hi: number, now: number): number {
-    const { heads, budget } = this;
-    const rules = plan.listRules as ListRules;
-    const answer = heads.add(slot, rules, lo, hi, now);
-    if (answer !== NO_ROOM) return answer;
-    const count = heads.countOf(slot);
-    if (count === LIST_ITEMS) return this.needsObject;
-    if (!budget.allows(headBytes(heads.keyLengthOf(slot), roomFor(count)) - heads.sizeOf(slot))) return OUT_OF_MEMORY;
-    this.setRoom(slot, roomFor(count));
-    return heads.add(slot, rules, lo, hi, now);
-  }
-
-  setRoom(slot: number, items: number): void {
-    this.heads.setRoom(slot, items);
-    this.charge();
-  }
-
-  /** Does `LocatedBatch.addWhilePlain` for the items whose filters are lists. */
-  addToListsWhilePlain({ count, plans, filters }: KeyBatch, items: Items, first: number, now: number): number {
-    const { digests, answers } = items;
-    for (let item = first; item < count; item++) {
-      const plan = plans[item];
-      if (plan === null || filters[item] !== null || this.claims.has(batchSlots[item])) return item;
-      const rules = plan.listRules as ListRules;
-      const answer = this.heads.add(batchSlots[item], rules, digests[item << 1], digests[(item << 1) | 1], now);
-      if (answer === NO_ROOM) return item;
-      answers[item] = answer;
-    }
-    return count;
-  }
-
-  /** Gives a key that is held as an object this one, and gives its entry. */
-  setObject(slot: number, filter: Filter): Entry {
-    const number = ~this.heads.holderOf(slot);
-    const entry = this.objects.values[number] as Entry;
-    entry.object = this.filters[number] = filter;
+  addSegmented(id: number, key: Uint8Array, filter: SegmentedFilter): Entry {
+    const entry = this.addHead(id, key, filter.secret, headBytes(key.length));
+    this.putSegmented(entry.slot, filter);
     return entry;
   }
 
-  sweepList(slot: number, now: number): void {
-    const plan = this.plans.values[this.heads.holderOf(slot)] as Plan;
-    this.heads.sweep(slot, plan.listRules as ListRules, now);
-    this.claims.sweep(slot, now);
-    this.charge();
+  /** The key must be missing, and `canList` must allow the plan. */
+  addList(id: number, key: Uint8Array, plan: Plan, secret: Uint8Array, list: ItemList): Entry {
+    // A filter is mostly created by an add, so an empty one gets room for the items that follow.
+    const isEmpty = list.items.length + list.claims.length + list.tick === 0;
+    const entry = this.addHead(
+      id,
+      key,
+      secret,
+      isEmpty ? headBytes(key.length, roomFor(0)) : listBytes(key.length, list),
+    );
+    this.putList(entry.slot, plan, list);
+    return entry;
   }
 
-  /** Sweeps the lists in a run of slots, and makes no entry for them. Gives the slot to go on from, or 0 after the last. */
-  sweepLists(first: number, now: number): number {
+  holdAsList(slot: number, plan: Plan, list: ItemList): void {
+    this.letGo(slot);
+    this.heads.resize(slot, listBytes(this.heads.keyLengthOf(slot), list));
+    this.putList(slot, plan, list);
+  }
+
+  holdAsSegmented(slot: number, filter: SegmentedFilter): void {
+    this.letGo(slot);
+    this.heads.resize(slot, headBytes(this.heads.keyLengthOf(slot)));
+    this.putSegmented(slot, filter);
+  }
+
+  /** Makes a segmented filter small again, if a list can hold it. */
+  demote(slot: number): void {
+    const filter = this.filterIn(slot);
+    // A snapshot that is part of the way through a filter needs it to go on taking every change.
+    if (!(filter instanceof SegmentedClaimingFilter) || !this.canList(filter.plan) || filter.retained) return;
+    const list = filter.toList();
+    if (list !== null && fitsHead(list)) this.holdAsList(slot, filter.plan, list);
+  }
+
+  clear(slot: number, now: number, startsSmall: boolean): void {
+    const { plan } = this.filterIn(slot);
+    if (this.canList(plan)) this.holdAsList(slot, plan, emptyList(now));
+    else this.holdAsSegmented(slot, this.filterIn(slot).toSegmented().emptied(now, startsSmall));
+  }
+
+  /** Sweeps the small filters in a run of slots. Gives the slot to go on from, or 0 after the last. */
+  sweepSmall(first: number, now: number): number {
     const { heads } = this;
     const end = Math.min(first + PREFETCH_BATCH, heads.slots);
-    heads.prefetchHeads(first, end);
     for (let slot = first; slot < end; slot++)
-      if (heads.has(slot) && heads.holderOf(slot) >= 0) this.sweepList(slot, now);
+      if (heads.has(slot) && heads.holderOf(slot) >= 0) this.filterIn(slot).sweepFrom(0, now, NO_DEADLINE);
     return end < heads.slots ? end : 0;
   }
 
-  /** Walks the keys that are objects. It may miss one that becomes an object meanwhile. */
-  *listObjects(): Generator<Entry> {
-    const { values } = this.objects;
-    for (let number = 0, { length } = values; number < length; number++) {
-      const entry = values[number];
-      if (entry && !entry.dropped) yield entry;
-    }
-  }
-
-  expand(slot: number): Filter {
-    const entry = this.entryIn(slot) as Entry;
-    if (entry.object !== null) return entry.object;
-    const filter = entry.copyOfList(this.budget);
-    this.letGo(entry);
-    this.heads.setRoom(slot, 0);
-    this.shrinkable.add(this.holdAsObject(slot, filter));
-    return filter;
-  }
-
-  /** Makes a list of an object, if a list can hold it. The object must not be used afterwards. */
-  shrink(entry: Entry): void {
-    const { object: filter, plan, slot } = entry;
-    // A snapshot that is part of the way through an object needs it to go on taking every change.
-    if (filter === null || !this.canList(plan) || filter.retained) return;
-    const list = asClaiming(filter).toList();
-    if (list === null || Math.max(list.inserted, list.duplicates, list.expiredClaims) >= MAX_COUNTER) return;
-    this.heads.setRoom(slot, list.items.length);
-    this.letGo(entry);
-    this.holdAsList(slot, plan, filter.createdAt, list);
+  /** It may miss a filter that is promoted meanwhile. */
+  *listSegmented(): Generator<Entry> {
+    const { values } = this.segmented;
+    for (let number = 0, { length } = values; number < length; number++)
+      if (values[number] && this.heads.has(this.slots[number])) yield this.entryIn(this.slots[number]) as Entry;
   }
 
   setExpiry(slot: number, expiresAt: number): void {
@@ -263,69 +186,33 @@ export class KeyTable implements EntryOwner {
     this.names.delete(this.hashIn(slot), slot);
     this.ids.delete(id);
     this.expiries.set(slot, Number.POSITIVE_INFINITY);
-    this.letGo(this.entryIn(slot) as Entry);
+    this.letGo(slot);
     this.heads.delete(slot);
-    this.charge();
+    this.heads.memory.charge(-INDEX_BYTES);
   }
 
   /** The new name must be missing. */
   rename(slot: number, key: Uint8Array): void {
+    const filter = this.filterIn(slot);
+    const list = filter instanceof SmallFilter ? filter.toList() : null;
     this.names.delete(this.hashIn(slot), slot);
-    this.cache.forget(slot);
     this.heads.setKey(slot, key);
+    if (list !== null) this.holdAsList(slot, filter.plan, list);
     this.names.add(this.hashIn(slot), slot);
-    this.charge();
   }
 
-  /** Drops every key at once. Its objects stay in the budget until `closeNextObject` has closed them. */
+  /** Drops every key at once. Its segmented filters stay in the budget until `closeNext` has closed them. */
   close(): void {
     this.heads.close();
-    this.claims.forgetAll();
-    this.budget.used -= this.charged;
-    this.charged = 0;
   }
 
   /** Gives false once none is left. */
-  closeNextObject(): boolean {
-    const { values } = this.objects;
-    const entry = values.pop();
-    if (entry) this.closeObject(entry, values.length);
-    return entry !== undefined;
-  }
-
-  private findByCache(view: DataView, bounds: Int32Array, count: number): void {
-    if (this.cache.find(bounds, count)) return;
-    for (let item = 0; item < count; item++) {
-      if (batchSlots[item] !== NO_SLOT) continue;
-      batchHolders[item] = this.findAlone(view, bounds[item << 1], bounds[(item << 1) | 1], item);
-      if (batchHolders[item] !== OTHER_KEY) this.cache.keep(item);
-    }
-  }
-
-  /** Each step is taken for all the keys, so that their cache misses overlap. */
-  private findByIndex(view: DataView, bounds: Int32Array, count: number): void {
-    const { names, heads } = this;
-    let read = 0;
-    hashBatch(this.nameHasher, view, bounds, 0, count, nameDigests, 0);
-    for (let item = 0; item < count; item++) read ^= names.touch(nameDigests[item << 1]);
-    for (let item = 0; item < count; item++) batchSlots[item] = names.guess(nameDigests[item << 1]);
-    keepRead(read);
-    heads.prefetch(batchSlots, count);
-    for (let item = 0; item < count; item++) {
-      const start = bounds[item << 1];
-      const end = bounds[(item << 1) | 1];
-      const guess = batchSlots[item];
-      const holder = guess === NO_SLOT ? OTHER_KEY : heads.readIfKey(guess, view, start, end, item);
-      batchHolders[item] = holder === OTHER_KEY && guess !== NO_SLOT ? this.findAlone(view, start, end, item) : holder;
-    }
-  }
-
-  /** Gives the holder of a batch's `item`, or OTHER_KEY if its key is missing. */
-  private findAlone(view: DataView, start: number, end: number, item: number): number {
-    const slot = this.names.find(this.hashOf(view, start, end), view, start, end);
-    if (slot === NO_SLOT) return OTHER_KEY;
-    batchSlots[item] = slot;
-    return this.heads.readIfKey(slot, view, start, end, item);
+  closeNext(): boolean {
+    const { values } = this.segmented;
+    if (values.length === 0) return false;
+    this.closeSegmented(values.length - 1);
+    values.pop();
+    return true;
   }
 
   private hashOf(view: DataView, start: number, end: number): number {
@@ -340,60 +227,53 @@ export class KeyTable implements EntryOwner {
     return this.hashOf(heads.pageOf(slot), start, start + heads.keyLengthOf(slot));
   }
 
-  private addHead(id: number, key: Uint8Array, secret: Uint8Array, room: number): number {
-    const slot = this.heads.createHead(id, key, secret, room);
+  private addHead(id: number, key: Uint8Array, secret: Uint8Array, size: number): Entry {
+    const slot = this.heads.createHead(id, key, secret, size);
     this.names.add(this.hashIn(slot), slot);
     this.ids.add(id, slot);
-    return slot;
+    this.heads.memory.charge(INDEX_BYTES);
+    return new Entry(this, slot, id);
   }
 
-  private holdAsObject(slot: number, filter: Filter): Entry {
-    const entry = new Entry(this, slot, this.heads.idOf(slot), filter.plan);
-    const number = this.objects.add(entry);
+  private putSegmented(slot: number, filter: SegmentedFilter): void {
+    const number = this.segmented.add(filter);
+    const entry = this.entryIn(slot) as Entry;
     this.heads.setHolder(slot, ~number);
-    this.setObject(slot, filter);
+    this.slots[number] = slot;
     this.heapBytes[number] = heapBytesOf(filter);
     this.budget.heapUsed += this.heapBytes[number];
-    this.budget.used += OBJECT_KEY_BYTES;
-    this.charge();
-    this.onObject(entry, filter);
-    return entry;
+    filter.onEvict = (lo, hi) => this.onEvict(entry, lo, hi);
   }
 
-  private holdAsList(slot: number, plan: Plan, createdAt: number, list: ItemList): void {
+  private putList(slot: number, plan: Plan, list: ItemList): void {
     const use = this.planUses.get(plan) ?? { number: this.plans.add(plan), lists: 0 };
     if (use.lists++ === 0) this.planUses.set(plan, use);
     this.heads.setHolder(slot, use.number);
-    this.heads.writeList(slot, createdAt, list);
-    this.charge();
+    writeList(this.heads.pageOf(slot), this.heads.offsetOf(slot), list);
   }
 
-  /** Lets go of the key's holder. `entry` is the one that an object keeps, if there is an object. */
-  private letGo(entry: Entry): void {
-    const holder = this.heads.holderOf(entry.slot);
-    this.cache.forget(entry.slot);
+  /** Lets go of the key's holder. */
+  private letGo(slot: number): void {
+    const holder = this.heads.holderOf(slot);
     if (holder < 0) {
-      this.closeObject(entry, ~holder);
-      this.objects.remove(~holder);
+      this.closeSegmented(~holder);
+      this.segmented.remove(~holder);
       return;
     }
-    this.claims.forget(entry.slot);
-    const use = this.planUses.get(entry.plan) as { lists: number };
-    if (--use.lists > 0) return;
-    this.planUses.delete(entry.plan);
+    const plan = this.plans.values[holder] as Plan;
+    if (--(this.planUses.get(plan) as { lists: number }).lists > 0) return;
+    this.planUses.delete(plan);
     this.plans.remove(holder);
   }
 
-  private closeObject(entry: Entry, number: number): void {
-    entry.object?.close();
-    entry.object = this.filters[number] = null;
+  private closeSegmented(number: number): void {
+    const filter = this.segmented.values[number];
+    if (filter === null) return;
+    filter.close();
     this.budget.heapUsed -= this.heapBytes[number];
-    this.budget.used -= OBJECT_KEY_BYTES;
   }
+}
 
-  private charge(): void {
-    const bytes = this.heads.bytes + this.ids.size * INDEX_BYTES;
-    this.budget.used += bytes - this.charged;
-    this.charged = bytes;
-  }
+function listBytes(keyLength: number, { items, claims }: ItemList): number {
+  return headBytes(keyLength, items.length, claims.length);
 }

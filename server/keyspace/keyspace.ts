@@ -1,28 +1,28 @@
 import { randomFillSync } from 'node:crypto';
 import { CommandError } from '../../protocol/errors.js';
 import { formatSize } from '../../protocol/units.js';
-import { asClaiming, CLAIMED, REMOVED, UNCHANGED } from '../filters/claims/claiming-filter.js';
-import type { Lease } from '../filters/claims/table.js';
-import { type DecayControl, type Filter, NEW, OUT_OF_MEMORY, type Plan } from '../filters/core/filter.js';
+import { asClaiming, claim, erase, finish, release } from '../filters/claims/claims.js';
+import type { Lease } from '../filters/claims/leases.js';
+import type { ClaimAnswer } from '../filters/core/answers.js';
+import { FREE, isRefusal, NEW, OUT_OF_MEMORY, REMOVED, SEEN, UNCHANGED } from '../filters/core/answers.js';
+import type { DecayControl, Plan, SegmentedFilter } from '../filters/core/filter.js';
 import { SECRET_BYTES } from '../filters/core/hasher.js';
-import type { ItemList, ListRules } from '../filters/core/item-list.js';
 import type { MemoryBudget } from '../filters/core/memory.js';
-import type { LocatedBatch } from '../filters/core/prefetch.js';
 import { viewOf, viewOfKey } from '../filters/core/siphash.js';
 import { TimeSlice } from '../time-slice.js';
 import { Arrivals } from './arrivals.js';
-import { type ChangeLog, type Entry, type Identity, type Items, UNANSWERED } from './entry.js';
-import { type Heads, NO_ROOM } from './heads.js';
-import { batchIds, batchSlots, type KeyBatch } from './key-batch.js';
+import type { ChangeLog } from './change-log.js';
+import type { Entry, Identity } from './entry.js';
 import { KeyTable } from './key-table.js';
 import { Markers } from './markers/markers.js';
+import type { Heads } from './small/heads.js';
+import type { SavedList } from './small/saved-list.js';
+import { emptyList, segmentedFrom } from './small/small-filter.js';
 
 /** At this many, growing an index still takes only milliseconds. */
 export const MAX_KEYS = 8_000_000;
 
 const DROPS_BETWEEN_CLOCK_CHECKS = 16;
-
-const EMPTY_LIST: ItemList = { inserted: 0, duplicates: 0, expiredClaims: 0, tick: 0, items: [] };
 
 /** To copy a short key here is quicker than to make a view of it. */
 const shortKey = new DataView(new ArrayBuffer(64));
@@ -94,22 +94,6 @@ export class Keyspace {
     return entry !== null && now < entry.expiresAt ? entry : null;
   }
 
-  /**
-   * Does `findBytes` for up to PREFETCH_BATCH keys, each given in `bounds` by its start and its end. It also gives each item
-   * its filter's secret key, for `hashUnderSecrets`.
-   */
-  findMany(view: DataView, bounds: Int32Array, count: number, now: number): KeyBatch {
-    const keys = this.table.findMany(view, bounds, count);
-    if (!this.hasExpiredKeys(now)) return keys;
-    for (let item = 0; item < count; item++)
-      if (keys.plans[item] !== null && now >= this.table.heads.expiryOf(batchSlots[item])) keys.forget(item);
-    return keys;
-  }
-
-  entryOf(keys: KeyBatch, item: number): Entry | null {
-    return keys.plans[item] === null ? null : this.table.entryIn(batchSlots[item]);
-  }
-
   /** The entry with the least id that is `id` or more. */
   atOrAfter(id: number): Entry | null {
     return this.table.atOrAfter(id);
@@ -132,159 +116,93 @@ export class Keyspace {
     if (stale) this.dropExpired(stale, now);
     this.requireRoom(keyBytes.length, plan);
     const identity = { id: this.nextId, keyBytes, plan, secret: this.newSecret(), createdAt: now };
-    const entry = this.addKey(identity, EMPTY_LIST);
+    const entry = this.addKey(identity);
     this.changes?.created(identity, now);
     return entry;
   }
 
-  /**
-   * Takes in a filter from storage: empty, or with the state of `list`, or with null as an object that is still to be
-   * loaded. Ids must rise. The key is taken already only if a repair lost the record of its drop.
-   */
-  adopt(identity: Identity, list: ItemList | null = EMPTY_LIST): Entry {
+  /** Takes in a new filter from the journal. Ids must rise. The key is taken only if a repair lost the record of its drop. */
+  adopt(identity: Identity): Entry {
     this.makeWayFor(identity.id, identity.keyBytes, identity.createdAt);
-    return this.addKey(identity, list);
+    return this.addKey(identity);
   }
 
-  /** Gives a restored filter its name, in the place of any that has it. It records nothing. */
-  adoptObject(id: number, key: Uint8Array, filter: Filter, expiresAt: number, now: number): void {
+  adoptList({ id, keyBytes, plan, secret, list, expiresAt }: SavedList): void {
+    const { table } = this;
+    this.makeWayFor(id, keyBytes, list.createdAt);
+    const { slot } = table.canList(plan)
+      ? table.addList(id, keyBytes, plan, secret, list)
+      : table.addSegmented(id, keyBytes, segmentedFrom(plan, secret, list, this.budget));
+    table.setExpiry(slot, expiresAt);
+  }
+
+  /** Gives a filter from a snapshot or a backup its name, in the place of any that has it. It records nothing. */
+  adoptSegmented(id: number, key: Uint8Array, filter: SegmentedFilter, expiresAt: number, now: number): Entry {
     this.makeWayFor(id, key, now);
-    this.nextId = id + 1;
-    const entry = this.table.addObject(id, key, filter);
+    const entry = this.table.addSegmented(id, key, filter);
     this.table.setExpiry(entry.slot, expiresAt);
-    this.mayShrink(entry);
+    return entry;
   }
 
   add(entry: Entry, lo: number, hi: number, now: number): number {
-    let answer = this.addOnce(entry, lo, hi, now);
-    while (answer === OUT_OF_MEMORY && this.budget.reclaim()) answer = this.addOnce(entry, lo, hi, now);
+    this.changeTime = now;
+    let answer: number;
+    do answer = entry.filter.add(lo, hi, now);
+    while (this.reclaimsFor(entry, answer));
+    if (!isRefusal(answer)) this.changes?.added(entry, answer, lo, hi, now);
     return answer;
   }
 
-  /** Does `LocatedBatch.addWhilePlain` for a batch of one key. It adds nothing that it could not then record. */
-  addWhilePlain(entry: Entry, located: LocatedBatch, items: Items, first: number, now: number): number {
-    if (this.changes?.makeRoomForAdds(items.count) === false) return first;
-    const stop = located.addWhilePlain(first, items.count, items.answers);
-    if (stop > first) this.changes?.addedRun(entry, items, first, stop, now);
-    return stop;
+  claim(entry: Entry, lo: number, hi: number, lease: Lease, now: number): ClaimAnswer {
+    this.changeTime = now;
+    let answer: ClaimAnswer;
+    do answer = claim(asClaiming(entry.filter), lo, hi, lease, now);
+    while (this.reclaimsFor(entry, answer));
+    return this.record(entry, answer, lo, hi, now, lease);
   }
 
-  /** The same for an object that locates nothing. It stops at a refusal, and at an item that has its answer already. */
-  addWhileTaken(entry: Entry, items: Items, first: number, now: number): number {
-    const filter = entry.asObject;
-    // An eviction has to be recorded between the adds.
-    if (filter === null || filter.mayEvict || this.changes?.makeRoomForAdds(items.count) === false) return first;
-    const { count, digests, answers } = items;
-    let item = first;
-    try {
-      for (; item < count && answers[item] === UNANSWERED; item++) {
-        const answer = filter.add(digests[item << 1], digests[(item << 1) | 1], now);
-        if (answer < 0) break;
-        answers[item] = answer;
-      }
-    } finally {
-      // An add throws if the system has no memory for it, and those before it have been made.
-      if (item > first) this.changes?.addedRun(entry, items, first, item, now);
-    }
-    return item;
+  finish(entry: Entry, lo: number, hi: number, now: number): ClaimAnswer {
+    this.changeTime = now;
+    let answer: ClaimAnswer;
+    do answer = finish(asClaiming(entry.filter), lo, hi, now);
+    while (this.reclaimsFor(entry, answer));
+    return this.record(entry, answer, lo, hi, now);
   }
 
-  /** The same for a batch in which each item has its own key, whose filter may be a list. */
-  addAcrossWhilePlain(keys: KeyBatch, located: LocatedBatch | null, items: Items, first: number, now: number): number {
-    if (keys.plans[first] === null || this.changes?.makeRoomForAdds(items.count) === false) return first;
-    let stop = first;
-    for (let from = -1; stop > from && stop < items.count; ) {
-      from = stop;
-      if (keys.filters[from] === null) stop = this.table.addToListsWhilePlain(keys, items, from, now);
-      else if (located !== null) stop = located.addWhilePlain(from, items.count, items.answers);
-    }
-    if (stop > first) this.changes?.addedAcross(batchIds, items, first, stop, now);
-    return stop;
-  }
-
-  /** Repeats an add that the journal holds at `position`. The budget must be waived. */
-  redoAdd(entry: Entry, answer: number, lo: number, hi: number, now: number, position: number): void {
-    const { table } = this;
-    if (entry.asObject === null) {
-      const redone = answer === NEW ? table.addToList(entry, lo, hi, now) : table.heads.countDuplicate(entry.slot);
-      // A list also refuses when the heap is full, but what was acknowledged must load.
-      if (redone >= 0) return;
-    }
-    entry.filter.redoAdd(answer, lo, hi, now, position);
-  }
-
-  /** The same for a change to the claims. */
-  redoClaim(entry: Entry, change: number, lo: number, hi: number, lease: Lease, now: number, position: number): void {
-    if (entry.asObject === null && this.table.claims.redo(entry, change, lo, hi, lease, now) >= 0) return;
-    asClaiming(entry.filter).redoClaim(change, lo, hi, lease, now, position);
-  }
-
-  redoRemove(entry: Entry, lo: number, hi: number, now: number, position: number): void {
-    if (entry.asObject === null) this.table.heads.remove(entry.slot, entry.plan.listRules as ListRules, lo, hi, now);
-    else entry.filter.redoRemove(lo, hi, now, position);
+  release(entry: Entry, lo: number, hi: number, lease: Lease, now: number): ClaimAnswer {
+    return this.record(entry, release(asClaiming(entry.filter), lo, hi, lease, now), lo, hi, now);
   }
 
   /** Frees an item, whether it is claimed or done. */
-  remove(entry: Entry, lo: number, hi: number, now: number): boolean {
-    const filter = entry.asObject;
-    const outcome = filter ? asClaiming(filter).erase(lo, hi, now) : this.table.claims.erase(entry, lo, hi, now);
-    return this.record(entry, outcome, lo, hi, now) !== UNCHANGED;
+  erase(entry: Entry, lo: number, hi: number, now: number): ClaimAnswer {
+    return this.record(entry, erase(asClaiming(entry.filter), lo, hi, now), lo, hi, now);
   }
 
-  claim(entry: Entry, lo: number, hi: number, lease: Lease, now: number): number {
-    this.changeTime = now;
-    let outcome: number;
-    do {
-      outcome = entry.asObject === null ? this.table.claims.claim(entry, lo, hi, lease, now) : NO_ROOM;
-      if (outcome === NO_ROOM) outcome = asClaiming(entry.filter).claim(lo, hi, lease, now);
-    } while (outcome === OUT_OF_MEMORY && this.reclaimFor(entry.asObject));
-    return this.record(entry, outcome, lo, hi, now, lease);
+  /** The filter must not be retained. Throws OOM if a small filter cannot stay small, and has no room to be promoted. */
+  alter(entry: Entry, plan: Plan, now: number): void {
+    while (!entry.filter.alter(plan, now)) {
+      if (!this.reclaimsFor(entry, OUT_OF_MEMORY))
+        throw new CommandError('with these options the filter needs more memory than is free', 'OOM');
+    }
+    this.changes?.altered(entry, now);
   }
 
-  finish(entry: Entry, lo: number, hi: number, now: number): number {
-    this.changeTime = now;
-    let outcome: number;
-    do {
-      outcome = entry.asObject === null ? this.table.claims.finish(entry, lo, hi, now) : NO_ROOM;
-      if (outcome === NO_ROOM) outcome = asClaiming(entry.filter).finish(lo, hi, now);
-    } while (outcome === OUT_OF_MEMORY && this.reclaimFor(entry.asObject));
-    return this.record(entry, outcome, lo, hi, now);
+  /** Whether there is room for the filter as it was when new, with all that its CAPACITY reserves. */
+  hasRoomToClear(entry: Entry): boolean {
+    const { table, budget } = this;
+    while (!table.canList(entry.plan) && !budget.allows(entry.plan.bytes - entry.filter.bytes))
+      if (!budget.reclaim()) return false;
+    return true;
   }
 
-  releaseClaim(entry: Entry, lo: number, hi: number, lease: Lease, now: number): number {
-    const filter = entry.asObject;
-    const outcome = filter
-      ? asClaiming(filter).release(lo, hi, lease, now)
-      : this.table.claims.release(entry, lo, hi, lease, now);
-    return this.record(entry, outcome, lo, hi, now);
+  clear(entry: Entry, now: number, startsSmall = false): void {
+    this.table.clear(entry.slot, now, startsSmall);
+    this.changes?.cleared(entry, now, startsSmall);
   }
 
   control(entry: Entry, action: DecayControl, now: number): void {
     entry.filter.control(action, now);
     this.changes?.controlled(entry, action, now);
-  }
-
-  /** The filter must not be retained. */
-  alter(entry: Entry, plan: Plan, now: number): void {
-    entry.filter.alter(plan, now);
-    const kept = this.table.entryIn(entry.slot) as Entry;
-    kept.plan = plan;
-    entry.plan = plan;
-    this.mayShrink(kept);
-    this.changes?.altered(kept, now);
-  }
-
-  /** Whether there is room for the filter as it was when new, with all that its CAPACITY reserves. */
-  hasRoomToClear(entry: Entry): boolean {
-    const growth = (): number => entry.plan.bytes - (entry.asObject?.memory.bytes ?? entry.plan.bytes);
-    while (!this.budget.allows(growth())) if (!this.budget.reclaim()) return false;
-    return true;
-  }
-
-  clear(entry: Entry, now: number, startsSmall = false): void {
-    const emptied = entry.filter.emptied(now, startsSmall);
-    this.mayShrink(this.table.setObject(entry.slot, emptied));
-    this.changes?.cleared(entry, now, startsSmall);
   }
 
   /** Any filter that has the new name is dropped. */
@@ -328,7 +246,7 @@ export class Keyspace {
   /** Frees one of the objects or segments that `dropAll` left to be freed later, and says whether there was one. */
   finishDropping(): boolean {
     while (this.closing.length > 0) {
-      if (this.closing[0].closeNextObject()) return true;
+      if (this.closing[0].closeNext()) return true;
       this.closing.shift();
     }
     return this.markers.finishDropping();
@@ -341,63 +259,34 @@ export class Keyspace {
     this.dropAll(0);
   }
 
-  /** Does the overdue work of a key as `Filter.sweepFrom` does, and then makes its filter a list if it can be one. */
+  /** Does the overdue work of a key as `Filter.sweepFrom` does, and then makes its filter small if it can be. */
   sweepFrom(entry: Entry, first: number, now: number, slice: { readonly over: boolean }): number {
-    const filter = entry.asObject;
-    const next = filter?.sweepFrom(first, now, slice) ?? 0;
-    if (filter === null) this.table.sweepList(entry.slot, now);
-    else if (next === 0) this.table.shrink(entry);
+    const next = entry.filter.sweepFrom(first, now, slice);
+    if (next === 0) this.demote(entry);
     return next;
   }
 
-  /** With `listObjects`, this reaches every key, and much sooner than `list` does where most are lists. */
-  sweepLists(first: number, now: number): number {
-    return this.table.sweepLists(first, now);
+  demote(entry: Entry): void {
+    this.table.demote(entry.slot);
   }
 
-  listObjects(): Generator<Entry> {
-    return this.table.listObjects();
+  /** With `listSegmented`, this reaches every key, and much sooner than `list` does where most are small. */
+  sweepSmall(first: number, now: number): number {
+    return this.table.sweepSmall(first, now);
   }
 
-  /** Notes that an object has lost items or claims, for `shrink`. */
-  mayShrink(entry: Entry): void {
-    if (entry.object?.segmentCount === 1 && entry.plan.listRules !== undefined) this.table.shrinkable.add(entry);
+  listSegmented(): Generator<Entry> {
+    return this.table.listSegmented();
   }
 
-  /** Makes lists again of the objects that recent changes needed or emptied. No caller may be holding such an object. */
-  shrink(): void {
-    const { table } = this;
-    if (table.shrinkable.size === 0) return;
-    for (const entry of table.shrinkable) table.shrink(entry);
-    table.shrinkable.clear();
+  /** For a snapshot, which saves small filters as they lie. */
+  get heads(): Heads {
+    return this.table.heads;
   }
 
   /** Takes a step towards giving back the memory between the keys' blocks, and says whether there is more to do. */
   compact(): boolean {
     return this.table.heads.compact();
-  }
-
-  /** For a snapshot, which saves lists as they lie. */
-  get heads(): Pick<Heads, 'savedBytesOf' | 'save'> {
-    return this.table.heads;
-  }
-
-  private addOnce(entry: Entry, lo: number, hi: number, now: number): number {
-    let answer = entry.asObject === null ? this.table.claims.add(entry, lo, hi, now) : NO_ROOM;
-    if (answer === NO_ROOM) {
-      this.changeTime = now;
-      answer = entry.filter.add(lo, hi, now);
-    }
-    if (answer >= 0) this.changes?.added(entry, answer, lo, hi, now);
-    return answer;
-  }
-
-  /** If reclaiming made a list of the filter, that would count as memory freed, and the attempts would never end. */
-  private reclaimFor(filter: Filter | null): boolean {
-    filter?.retain();
-    const reclaimed = this.budget.reclaim();
-    filter?.releaseHold();
-    return reclaimed;
   }
 
   /** Unlike `find`, this gives a key that has expired too. */
@@ -411,6 +300,7 @@ export class Keyspace {
     if (id < this.nextId) throw new Error(`filter ${id} is created twice`);
     const older = this.holderOf(key);
     if (older) this.drop(older, now);
+    this.nextId = id + 1;
   }
 
   private dropInSlices(): void {
@@ -418,12 +308,6 @@ export class Keyspace {
     for (let count = 1; this.finishDropping(); count++) {
       if (count % DROPS_BETWEEN_CLOCK_CHECKS === 0 && slice.over) return void setImmediate(() => this.dropInSlices());
     }
-  }
-
-  private newTable(): KeyTable {
-    return new KeyTable(this.budget, (entry: Entry, filter: Filter) => {
-      filter.onEvict = (lo, hi) => this.changes?.evicted(entry, lo, hi, this.changeTime);
-    });
   }
 
   private hasExpiredKeys(now: number): boolean {
@@ -455,26 +339,38 @@ export class Keyspace {
     }
   }
 
-  private addKey({ id, keyBytes, plan, secret, createdAt }: Identity, list: ItemList | null): Entry {
+  private newTable(): KeyTable {
+    return new KeyTable(this.budget, (entry, lo, hi) => this.changes?.evicted(entry, lo, hi, this.changeTime));
+  }
+
+  private addKey({ id, keyBytes, plan, secret, createdAt }: Identity): Entry {
     const { table, budget } = this;
     this.nextId = id + 1;
-    if (list !== null && table.canList(plan)) return table.addList(id, keyBytes, plan, secret, createdAt, list);
-    const filter = plan.create({ secret: new Uint8Array(secret), now: createdAt, budget, isLoading: list === null });
-    if (list !== null && list !== EMPTY_LIST) asClaiming(filter).loadList(list);
-    return table.addObject(id, keyBytes, filter);
+    if (table.canList(plan)) return table.addList(id, keyBytes, plan, secret, emptyList(createdAt));
+    return table.addSegmented(id, keyBytes, plan.create({ secret: new Uint8Array(secret), now: createdAt, budget }));
+  }
+
+  /** Says whether an operation that gave `answer` lacked memory, and some has now been freed. */
+  private reclaimsFor(entry: Entry, answer: number): boolean {
+    if (answer !== OUT_OF_MEMORY) return false;
+    // To demote the filter itself would count as memory freed, and the attempts would never end.
+    const { filter } = entry;
+    filter.retain();
+    const reclaimed = this.budget.reclaim();
+    filter.releaseHold();
+    return reclaimed;
+  }
+
+  private record(entry: Entry, answer: ClaimAnswer, lo: number, hi: number, now: number, lease?: Lease): ClaimAnswer {
+    if (isRefusal(answer) || answer === UNCHANGED || answer === FREE) return answer;
+    if (answer === REMOVED) this.changes?.removed(entry, lo, hi, now);
+    else if (answer === NEW || answer === SEEN) this.changes?.added(entry, answer, lo, hi, now);
+    else this.changes?.claimChanged(entry, answer, lo, hi, now, lease);
+    return answer;
   }
 
   private dropExpired(entry: Entry, now: number): void {
     this.drop(entry, now);
     this.expired++;
-  }
-
-  private record(entry: Entry, outcome: number, lo: number, hi: number, now: number, lease?: Lease): number {
-    if (outcome < 0 || outcome === UNCHANGED) return outcome;
-    if (outcome === REMOVED) this.changes?.removed(entry, lo, hi, now);
-    else if (outcome < CLAIMED) this.changes?.added(entry, outcome, lo, hi, now);
-    else this.changes?.claimChanged(entry, outcome, lo, hi, now, lease);
-    if (lease === undefined) this.mayShrink(entry);
-    return outcome;
   }
 }

@@ -27,7 +27,7 @@ export class Sweeper {
   private slice = new TimeSlice();
   private loopUse = performance.eventLoopUtilization();
 
-  /** `inspect` sees each live filter that is an object once a pass, just after it is swept. */
+  /** `inspect` sees each live segmented filter once a pass, just after it is swept. */
   constructor(
     private readonly backend: Backend,
     private readonly clock: BatchClock,
@@ -87,7 +87,7 @@ export class Sweeper {
     return Math.min(longest, Math.max(keys * MIN_PAUSE_MS_A_KEY, MIN_PAUSE_MS + this.busyMs * PAUSE_FACTOR));
   }
 
-  private sweepObject({ keyspace, time }: Store, entry: Entry, first: number): number {
+  private sweepSegmented({ keyspace, time }: Store, entry: Entry, first: number): number {
     const started = performance.now();
     const next = keyspace.sweepFrom(entry, first, time.now, this.slice);
     keyspace.replayMs += performance.now() - started;
@@ -97,15 +97,15 @@ export class Sweeper {
   private *sweepAll(): Generator<void> {
     for (const store of this.backend.stores()) {
       const { keyspace, time } = store;
-      for (let next = keyspace.sweepLists(0, time.now); next > 0; next = keyspace.sweepLists(next, time.now))
+      for (let next = keyspace.sweepSmall(0, time.now); next > 0; next = keyspace.sweepSmall(next, time.now))
         if (this.slice.over) yield;
-      for (const entry of keyspace.listObjects()) {
-        let next = this.sweepObject(store, entry, 0);
+      for (const entry of keyspace.listSegmented()) {
+        let next = this.sweepSegmented(store, entry, 0);
         while (next > 0) {
           yield;
-          next = entry.dropped ? 0 : this.sweepObject(store, entry, next);
+          next = entry.dropped ? 0 : this.sweepSegmented(store, entry, next);
         }
-        if (entry.object !== null && !entry.dropped && time.now < entry.expiresAt) this.inspect(entry, store);
+        if (!entry.dropped && time.now < entry.expiresAt) this.inspect(entry, store);
         if (this.slice.over) yield;
       }
       for (const _moved of keyspace.markers.sweep(time)) if (this.slice.over) yield;

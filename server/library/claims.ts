@@ -2,9 +2,10 @@ import { randomUUID } from 'node:crypto';
 import { type ClaimReply, type ClaimStore, type RenewalReply, systemClock } from '../../protocol/api/claim-store.js';
 import { type Item, workId } from '../../protocol/api/items.js';
 import { FAMILIES } from '../../protocol/families.js';
-import { asClaiming, leaseFor, UNCHANGED } from '../filters/claims/claiming-filter.js';
-import type { Lease } from '../filters/claims/table.js';
-import { SEEN } from '../filters/core/filter.js';
+import { asClaiming, claim, finish, release } from '../filters/claims/claims.js';
+import type { Lease } from '../filters/claims/leases.js';
+import { leaseFor } from '../filters/claims/leases.js';
+import { SEEN, UNCHANGED } from '../filters/core/answers.js';
 import { SipHash, viewOf } from '../filters/core/siphash.js';
 import { accepted, type Engine } from './engine.js';
 
@@ -33,7 +34,7 @@ export class EmbeddedClaims implements ClaimStore<Digest> {
     const { filter, timeline } = this.engine;
     const since = systemClock.now();
     const now = timeline.stamp();
-    const outcome = accepted(asClaiming(filter).claim(...halvesOf(digest), this.leaseOf(token, now + leaseMs), now));
+    const outcome = accepted(claim(asClaiming(filter), ...halvesOf(digest), this.leaseOf(token, now + leaseMs), now));
     return { state: outcome === SEEN ? 'done' : outcome === UNCHANGED ? 'busy' : 'claimed', token, since };
   }
 
@@ -50,12 +51,12 @@ export class EmbeddedClaims implements ClaimStore<Digest> {
 
   done(digest: Digest): boolean {
     const { filter, timeline } = this.engine;
-    return accepted(asClaiming(filter).finish(...halvesOf(digest), timeline.stamp())) !== UNCHANGED;
+    return accepted(finish(asClaiming(filter), ...halvesOf(digest), timeline.stamp())) !== UNCHANGED;
   }
 
   release(digest: Digest, token: string): boolean {
     const now = this.engine.timeline.now();
-    return asClaiming(this.engine.filter).release(...halvesOf(digest), this.leaseOf(token, now), now) !== UNCHANGED;
+    return release(asClaiming(this.engine.filter), ...halvesOf(digest), this.leaseOf(token, now), now) !== UNCHANGED;
   }
 
   private leaseOf(token: string, deadline: number): Lease {

@@ -8,9 +8,10 @@ import { CommandError } from '../../protocol/errors.js';
 import { FAMILIES, FAMILY_OPTIONS, type FamilyName, type Options } from '../../protocol/families.js';
 import { requireMatch } from '../../protocol/options.js';
 import { formatSize } from '../../protocol/units.js';
-import { asClaiming, UNCHANGED } from '../filters/claims/claiming-filter.js';
+import { asClaiming, erase } from '../filters/claims/claims.js';
+import { FULL, UNCHANGED } from '../filters/core/answers.js';
 import { FilterError } from '../filters/core/errors.js';
-import { type DecayControl, type Filter, FULL, type Plan } from '../filters/core/filter.js';
+import type { DecayControl, Plan, SegmentedFilter } from '../filters/core/filter.js';
 import { type Hasher, SECRET_BYTES, ShortItemCipher } from '../filters/core/hasher.js';
 import { MemoryBudget } from '../filters/core/memory.js';
 import { UNPOOLED } from '../filters/core/slabs.js';
@@ -45,7 +46,7 @@ function readBounds(given: object, ttl: number): TimeBounds {
 /** A filter with what the server would otherwise give it: a secret, a clock, a budget and sweeps. */
 export class Engine {
   readonly timeline: Timeline;
-  filter: Filter;
+  filter: SegmentedFilter;
   private readonly buffer: ItemBuffer;
   private readonly clock: () => number;
   private readonly hasOwnClock: boolean;
@@ -163,7 +164,7 @@ export class Engine {
 
   remove(item: Item): boolean {
     const { lo, hi } = this.digest(item);
-    return asClaiming(this.filter).erase(lo, hi, this.timeline.now()) !== UNCHANGED;
+    return erase(asClaiming(this.filter), lo, hi, this.timeline.now()) !== UNCHANGED;
   }
 
   control(action: DecayControl): void {

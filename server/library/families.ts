@@ -1,7 +1,7 @@
 /** The library's class for each family. Everything that this file exports is public. */
 import type { Duration } from '../../protocol/api/arguments.js';
 import type { Item } from '../../protocol/api/items.js';
-import { NEW } from '../filters/core/filter.js';
+import { NEW } from '../filters/core/answers.js';
 import { filterClass } from './kinds.js';
 
 /** WIN: has the item come in the last `window`? */

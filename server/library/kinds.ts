@@ -17,7 +17,7 @@ import { type ProcessEach, processEachOn } from '../../protocol/api/process-each
 import type { FamilyKind } from '../../protocol/families/descriptor.js';
 import { FAMILIES, type Families, type FamilyName } from '../../protocol/families.js';
 import { MAX_KEY_BYTES } from '../../protocol/limits.js';
-import { NEW } from '../filters/core/filter.js';
+import { NEW } from '../filters/core/answers.js';
 import { EmbeddedClaims } from './claims.js';
 import { Engine } from './engine.js';
 import type { AnyFilterOptions, FilterOptionsOf } from './options.js';

@@ -3,7 +3,7 @@ import { describe } from '../../protocol/api/arguments.js';
 import { EbbdError } from '../../protocol/api/errors.js';
 import { messageOf } from '../../protocol/errors.js';
 import { formatSize } from '../../protocol/units.js';
-import type { Filter } from '../filters/core/filter.js';
+import type { SegmentedFilter } from '../filters/core/filter.js';
 import type { MemoryBudget } from '../filters/core/memory.js';
 import { BackupWriter, CHUNK_BYTES, chunksOf } from '../storage/backup/file.js';
 import { BEGIN, type Beginning, END, FilterLoader, partsIn, partsOf, readBeginning } from '../storage/backup/parts.js';
@@ -11,7 +11,7 @@ import { ByteWriter } from '../storage/bytes.js';
 
 const SOURCE = 'the saved filter';
 
-export function saveFilter(filter: Filter, beginning: Beginning): Uint8Array {
+export function saveFilter(filter: SegmentedFilter, beginning: Beginning): Uint8Array {
   const [writer, chunk] = [new BackupWriter(), new ByteWriter()];
   const frames = [writer.header()];
   const ending = { time: beginning.time, expiresAt: Number.POSITIVE_INFINITY };
@@ -60,7 +60,7 @@ export class SavedFilter {
   }
 
   /** The filter's time starts at its creation. Gives the filter, and its time when the save ended. */
-  load(budget: MemoryBudget): { filter: Filter; time: number } {
+  load(budget: MemoryBudget): { filter: SegmentedFilter; time: number } {
     const { beginning } = this;
     const requireRoom = (bytes: number): void => {
       if (!budget.allows(bytes))

@@ -69,7 +69,7 @@ export class FilterMetrics {
     // A key that was dropped and made again during the walk would otherwise be summed.
     for (const { entry, over } of chosen) {
       if (entry.dropped) continue;
-      const info = entry.describe();
+      const info = entry.filter.describe();
       const labels = { key: keyLabel(entry.key), type: info.type };
       for (const { metric, read } of this.series) {
         const value = read(info, over);

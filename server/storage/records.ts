@@ -1,10 +1,11 @@
-import { CLAIMED } from '../filters/claims/claiming-filter.js';
-import type { Lease } from '../filters/claims/table.js';
+import type { Lease } from '../filters/claims/leases.js';
+import { CLAIMED } from '../filters/core/answers.js';
 import { DECAY_CONTROLS, type DecayControl } from '../filters/core/filter.js';
-import type { ChangeLog, Delivery, Entry, Identity, Items } from '../keyspace/entry.js';
+import type { ChangeLog, Delivery } from '../keyspace/change-log.js';
+import type { Entry, Identity } from '../keyspace/entry.js';
 import { ENTRY_BYTES, lowWordOf, tagOf } from '../keyspace/markers/entries.js';
 import type { MarkerTable } from '../keyspace/markers/table.js';
-import { ByteWriter, MAX_VARINT_BYTES, putVarint } from './bytes.js';
+import { ByteWriter } from './bytes.js';
 import { writeIdentity, writePlan } from './identity.js';
 
 /** A record's first byte. One below TIME is an add, and is the answer that it gave. */
@@ -41,16 +42,6 @@ export const MARKER_TABLE = 87;
 export const MARK = 88;
 
 export const DIGEST_RECORD_BYTES = 9;
-/** The most that an add takes, with the record that names its filter. */
-const ADD_ACROSS_BYTES = 1 + MAX_VARINT_BYTES + DIGEST_RECORD_BYTES;
-
-/** Gives the end of the record. */
-function putDigest(view: DataView, at: number, opcode: number, lo: number, hi: number): number {
-  view.setUint8(at, opcode);
-  view.setInt32((at + 1) | 0, lo, true);
-  view.setInt32((at + 5) | 0, hi, true);
-  return (at + DIGEST_RECORD_BYTES) | 0;
-}
 
 /** Encodes changes. The time and the filter are written only when they change, and anew in each batch. */
 export class RecordWriter implements ChangeLog {
@@ -151,43 +142,10 @@ export class RecordWriter implements ChangeLog {
     if (now !== this.time || entry.id !== this.id) this.select(entry, now);
     const { out } = this;
     const at = out.take(DIGEST_RECORD_BYTES);
-    putDigest(out.view, at, answer, lo, hi);
-  }
-
-  makeRoomForAdds(count: number): boolean {
-    const { out } = this;
-    try {
-      // The two more are for the time and the filter, which may have to be written first.
-      out.length = out.take((count + 2) * ADD_ACROSS_BYTES);
-      return true;
-    } catch {
-      return false;
-    }
-  }
-
-  addedRun(entry: Entry, { digests, answers }: Items, first: number, end: number, now: number): void {
-    if (now !== this.time || entry.id !== this.id) this.select(entry, now);
-    let at = this.out.take((end - first) * DIGEST_RECORD_BYTES);
-    const { view } = this.out;
-    for (let item = first; item < end; item++)
-      at = putDigest(view, at, answers[item], digests[item << 1], digests[(item << 1) | 1]);
-  }
-
-  addedAcross(ids: Float64Array, { digests, answers }: Items, first: number, end: number, now: number): void {
-    this.markTime(now);
-    const { out } = this;
-    let at = out.take((end - first) * ADD_ACROSS_BYTES);
     const { view } = out;
-    for (let item = first, { id } = this; item < end; item++) {
-      if (ids[item] !== id) {
-        id = ids[item];
-        view.setUint8(at, USE);
-        at = putVarint(view, at + 1, id);
-      }
-      at = putDigest(view, at, answers[item], digests[item << 1], digests[(item << 1) | 1]);
-    }
-    out.length = at;
-    this.id = ids[end - 1];
+    view.setUint8(at, answer);
+    view.setInt32(at + 1, lo, true);
+    view.setInt32(at + 5, hi, true);
   }
 
   removed(entry: Entry, lo: number, hi: number, now: number): void {

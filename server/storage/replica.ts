@@ -1,6 +1,8 @@
-import { CLAIMED } from '../filters/claims/claiming-filter.js';
-import type { Lease } from '../filters/claims/table.js';
-import { DECAY_CONTROLS, type Filter } from '../filters/core/filter.js';
+import { asClaiming, redoClaim } from '../filters/claims/claims.js';
+import type { Lease } from '../filters/claims/leases.js';
+import type { ClaimChange } from '../filters/core/answers.js';
+import { CLAIMED } from '../filters/core/answers.js';
+import { DECAY_CONTROLS, type Filter, NO_DEADLINE } from '../filters/core/filter.js';
 import type { MemoryBudget } from '../filters/core/memory.js';
 import { PREFETCH_BATCH } from '../filters/core/prefetch.js';
 import type { Entry } from '../keyspace/entry.js';
@@ -38,6 +40,7 @@ import {
 
 const DIGESTS = new Int32Array(PREFETCH_BATCH * 2);
 
+const GROWTH_BETWEEN_SWEEPS = 1.1;
 const NO_SECRET = Buffer.alloc(0);
 const NO_LEASE: Lease = { tokenLo: 0, tokenHi: 0, deadline: 0 };
 
@@ -76,6 +79,9 @@ export class Replica {
   private readonly savedIds: number[] = [];
   private readonly savedPositions: number[] = [];
 
+  /** The memory in use from which another sweep is worth its time. */
+  private sweepAt = 0;
+
   constructor(budget: MemoryBudget) {
     this.keyspace = new Keyspace(budget);
   }
@@ -84,9 +90,19 @@ export class Replica {
   readonly apply = (position: number, records: Buffer): void => {
     this.keyspace.budget.waive(() => this.redoBatch(position, records));
     this.position = position + records.length;
-    // Until then, the parts of one filter may stand at different positions, which a list cannot hold.
-    if (this.position >= this.consistentAt) this.keyspace.shrink();
+    // Until then, the parts of one filter may stand at different positions, which a small filter cannot hold.
+    if (this.position >= this.consistentAt) this.sweepIfOverLimit();
   };
+
+  /** Sweeps are not in the journal, so a replay holds on to memory that the server had freed. */
+  private sweepIfOverLimit(): void {
+    const { keyspace, time } = this;
+    const { budget } = keyspace;
+    if ((budget.used <= budget.limit && budget.heapHasRoom) || budget.used < this.sweepAt) return;
+    for (const entry of keyspace.list()) keyspace.sweepFrom(entry, 0, time, NO_DEADLINE);
+    for (const _moved of keyspace.markers.sweep({ now: time }));
+    this.sweepAt = budget.used * GROWTH_BETWEEN_SWEEPS;
+  }
 
   noteSaved(id: number, position: number): void {
     if (this.savedPositions.at(-1) !== position) this.savedPositions.push(position);
@@ -120,16 +136,23 @@ export class Replica {
       const due = position >= from;
       const unsaved: Entry | null = entry !== null && position >= savedAt && due ? entry : null;
       if (hasDigest(opcode)) {
-        if (unsaved?.object && input.at > fetchedTo) fetchedTo = prefetchRun(records, input.at - 1, unsaved.object);
+        const filter = unsaved?.filter;
+        if (filter && input.at > fetchedTo) fetchedTo = prefetchRun(records, input.at - 1, filter);
         const lo = input.int32();
         const hi = input.int32();
-        if (unsaved === null) continue;
-        if (opcode < TIME) keyspace.redoAdd(unsaved, opcode, lo, hi, this.time, position);
-        else if (opcode === REMOVE) keyspace.redoRemove(unsaved, lo, hi, this.time, position);
-        else if (opcode === EVICT) unsaved.filter.redoEvict(lo, hi, this.time, position);
+        if (!filter) continue;
+        if (opcode < TIME) filter.redoAdd(opcode, lo, hi, this.time, position);
+        else if (opcode === REMOVE) filter.redoRemove(lo, hi, this.time, position);
+        else if (opcode === EVICT) filter.redoEvict(lo, hi, this.time, position);
         else if (opcode <= RENEW && lease.deadline === 0) throw new Error('a claim has no lease');
-        else keyspace.redoClaim(unsaved, opcode - CLAIM + CLAIMED, lo, hi, lease, this.time, position);
-        if (opcode >= TIME) keyspace.mayShrink(unsaved);
+        else
+          redoClaim(
+            asClaiming(filter),
+            (opcode - CLAIM + CLAIMED) as ClaimChange,
+            { lo, hi, lease },
+            this.time,
+            position,
+          );
       } else if (opcode === MARK) {
         const [lo, hi, low, tag] = [input.int32(), input.int32(), input.int32(), input.int32()];
         if (!due) continue;

@@ -2,37 +2,49 @@
 import type { Plan } from '../filters/core/filter.js';
 import type { Entry } from '../keyspace/entry.js';
 import type { Keyspace } from '../keyspace/keyspace.js';
-import { readSavedList, type SavedList } from '../keyspace/saved-list.js';
+import type { SavedList } from '../keyspace/small/saved-list.js';
+import { readSavedList, savedListBytes, saveList } from '../keyspace/small/saved-list.js';
 import type { ByteReader, ByteWriter } from './bytes.js';
 import { readPlan, writePlan } from './identity.js';
 
 /** Writes one filter of a part. `planNumbers` has the plans that the part has given so far. */
 export function writeSmallFilter(
   out: ByteWriter,
-  keyspace: Keyspace,
+  { heads }: Keyspace,
   entry: Entry,
+  key: Uint8Array,
   planNumbers: Map<Plan, number>,
 ): void {
-  const known = planNumbers.get(entry.plan);
+  const { plan, slot } = entry;
+  const known = planNumbers.get(plan);
   out.varint(known ?? planNumbers.size);
   if (known === undefined) {
-    planNumbers.set(entry.plan, planNumbers.size);
-    writePlan(out, entry.plan);
+    planNumbers.set(plan, planNumbers.size);
+    writePlan(out, plan);
   }
-  const length = keyspace.heads.savedBytesOf(entry.slot);
+  const length = savedListBytes(heads.pageOf(slot), heads.offsetOf(slot), key.length);
   out.varint(length);
-  const at = out.take(length);
-  keyspace.heads.save(entry.slot, out.view, at);
+  const start = out.take(length);
+  saveList(heads.pageOf(slot), heads.offsetOf(slot), key, out.view, start);
 }
 
-export function* readSmallFilters(input: ByteReader): Generator<SavedList> {
+/** A filter that is unsound goes to `onUnsound`, and those after it are still read. */
+export function* readSmallFilters(input: ByteReader, onUnsound: (error: unknown) => void): Generator<SavedList> {
   const plans: Plan[] = [];
   while (!input.done) {
     const number = input.varint();
     if (number === plans.length) plans.push(readPlan(input));
     const plan = plans[number];
-    if (plan?.listRules === undefined) throw new Error('a small filter has no plan that allows it');
     const length = input.varint();
-    yield readSavedList(input.view, input.take(length), length, plan);
+    const start = input.take(length);
+    let saved: SavedList;
+    try {
+      if (plan?.listRules === undefined) throw new Error('a small filter has no plan that allows it');
+      saved = readSavedList(input.view, start, length, plan);
+    } catch (error) {
+      onUnsound(error);
+      continue;
+    }
+    yield saved;
   }
 }

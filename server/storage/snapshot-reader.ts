@@ -1,5 +1,5 @@
 import { messageOf, quoted } from '../../protocol/errors.js';
-import { asClaiming } from '../filters/claims/claiming-filter.js';
+import type { SegmentedFilter } from '../filters/core/filter.js';
 import type { Entry } from '../keyspace/entry.js';
 import { forEachEntry } from '../keyspace/markers/entries.js';
 import { ByteReader } from './bytes.js';
@@ -15,7 +15,8 @@ import { CLAIMS, END, HEAD, MARKERS, SEGMENT, SMALL_FILTERS, START } from './sna
 export class SnapshotReader {
   /** Filter time when the snapshot ended. */
   time = 0;
-  private entry: Entry | null = null;
+  /** The segmented filter that is being loaded, and whether all its parts so far were saved at one position. */
+  private current: { entry: Entry; filter: SegmentedFilter; savedAt: number; isOfOneMoment: boolean } | null = null;
   /** Where the next frame should be. */
   private position = 0;
   private offset = FILE_HEADER_BYTES;
@@ -63,18 +64,24 @@ export class SnapshotReader {
     if (kind === START) {
       replica.skew = input.double();
     } else if (kind === HEAD) {
-      this.entry = keyspace.adopt(readIdentity(input), null);
-      replica.noteSaved(this.entry.id, savedAt);
-      keyspace.setExpiry(this.entry, input.double(), 0);
-      this.entry.filter.loadHead(input.state());
+      const { id, keyBytes, plan, secret, createdAt } = readIdentity(input);
+      const expiresAt = input.double();
+      const { budget } = keyspace;
+      const filter = plan.create({ secret: new Uint8Array(secret), now: createdAt, budget, isLoading: true });
+      const entry = keyspace.adoptSegmented(id, keyBytes, filter, expiresAt, createdAt);
+      this.current = { entry, filter, savedAt, isOfOneMoment: true };
+      replica.noteSaved(id, savedAt);
+      filter.loadHead(input.state());
     } else if (kind === SEGMENT || kind === CLAIMS) {
+      const { current } = this;
       const id = input.varint();
-      if (id !== this.entry?.id) throw new Error(`the name and options of filter ${id} are missing, so it is lost`);
-      if (kind === SEGMENT) this.entry.filter.loadSegment(input.state(), savedAt);
-      else asClaiming(this.entry.filter).loadClaims(input.state());
+      if (id !== current?.entry.id) throw new Error(`the name and options of filter ${id} are missing, so it is lost`);
+      current.isOfOneMoment &&= savedAt === current.savedAt;
+      if (kind === SEGMENT) current.filter.loadSegment(input.state(), savedAt);
+      else current.filter.loadClaims(input.state());
     } else if (kind === SMALL_FILTERS) {
-      for (const saved of readSmallFilters(input)) {
-        keyspace.setExpiry(keyspace.adopt(saved, saved.list), saved.expiresAt, 0);
+      for (const saved of readSmallFilters(input, (error) => this.flaw(messageOf(error)))) {
+        keyspace.adoptList(saved);
         replica.noteSaved(saved.id, savedAt);
       }
     } else if (kind === MARKERS) {
@@ -92,12 +99,15 @@ export class SnapshotReader {
   }
 
   private finishFilter(): void {
-    const { entry } = this;
-    this.entry = null;
+    const { current } = this;
+    if (current === null) return;
+    this.current = null;
     try {
-      entry?.filter.finishLoading();
+      current.filter.finishLoading();
+      // Format 2 saved a small filter with claims as a segmented one. A list cannot hold parts of different moments.
+      if (current.isOfOneMoment) this.replica.keyspace.demote(current.entry);
     } catch (error) {
-      this.flaw(`filter ${quoted(entry?.key ?? '')} lacks some of its items (${messageOf(error)})`);
+      this.flaw(`filter ${quoted(current.entry.key)} lacks some of its items (${messageOf(error)})`);
     }
   }
 

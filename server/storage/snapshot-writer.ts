@@ -2,6 +2,7 @@ import type { Plan } from '../filters/core/filter.js';
 import type { State } from '../filters/core/state.js';
 import type { Entry } from '../keyspace/entry.js';
 import type { Keyspace } from '../keyspace/keyspace.js';
+import { SmallFilter } from '../keyspace/small/small-filter.js';
 import { ByteWriter } from './bytes.js';
 import { FRAME_HEADER_BYTES, fileHeader, sealFrame } from './frames.js';
 import { writeIdentity } from './identity.js';
@@ -49,10 +50,7 @@ export function* snapshotChunks(subject: SnapshotSubject): Generator<Buffer> {
   if (start > 0) yield out.bytes.subarray(0, start);
 }
 
-/**
- * Its generators yield after writing each part. It is a class because V8 would drop its compiled code at the next snapshot if
- * the steps were closures.
- */
+/** Its generators yield after writing each part. */
 class PartWriter {
   private readonly keyspace: Keyspace;
   private readonly nextId: number;
@@ -87,7 +85,7 @@ class PartWriter {
 
   private *writeFilters(): Generator<void> {
     for (let entry = this.after(0), id = 0; entry !== null; entry = this.after(id)) {
-      if (this.isSavedAsList(entry)) {
+      if (entry.filter instanceof SmallFilter) {
         id = this.writeSmallFilters(entry);
         yield;
       } else {
@@ -106,10 +104,10 @@ class PartWriter {
     this.begin(SMALL_FILTERS);
     for (
       let entry: Entry | null = first;
-      entry && this.isSavedAsList(entry) && out.length < end;
+      entry && entry.filter instanceof SmallFilter && out.length < end;
       entry = this.after(id)
     ) {
-      writeSmallFilter(out, this.keyspace, entry, planNumbers);
+      writeSmallFilter(out, this.keyspace, entry, this.nameOf(entry), planNumbers);
       id = entry.id;
     }
     return id;
@@ -118,27 +116,26 @@ class PartWriter {
   /** If it is cleared or dropped meanwhile, this still writes the filter as it was, and the log has that change. */
   private *writeFilter(entry: Entry): Generator<void> {
     const { out } = this;
-    const filter = entry.object ?? entry.copyOfList();
-    // A copy takes no later change, so all its parts stand where the journal does now, however late they are written.
-    const copiedAt = entry.object === null ? this.subject.position : undefined;
-    const { id, plan, secret, createdAt } = entry;
+    const { id } = entry;
+    const filter = entry.filter.toSegmented();
+    const { plan, secret, createdAt } = filter;
     filter.retain();
     try {
       this.begin(HEAD);
-      writeIdentity(out, { id, keyBytes: this.formerNames.get(id) ?? entry.keyBytes, plan, secret, createdAt });
+      writeIdentity(out, { id, keyBytes: this.nameOf(entry), plan, secret, createdAt });
       out.double(entry.expiresAt);
       out.state(filter.saveHead());
       yield;
-      yield* this.writeEach(SEGMENT, id, filter.saveSegments(), copiedAt);
-      yield* this.writeEach(CLAIMS, id, filter.saveClaims(), copiedAt);
+      yield* this.writeEach(SEGMENT, id, filter.saveSegments());
+      yield* this.writeEach(CLAIMS, id, filter.saveClaims());
     } finally {
       filter.releaseHold();
     }
   }
 
-  private *writeEach(kind: number, id: number, states: Iterable<State>, position?: number): Generator<void> {
+  private *writeEach(kind: number, id: number, states: Iterable<State>): Generator<void> {
     for (const state of states) {
-      this.begin(kind, position);
+      this.begin(kind);
       this.out.varint(id);
       this.out.state(state);
       yield;
@@ -154,9 +151,13 @@ class PartWriter {
     }
   }
 
-  private begin(kind: number, position = this.subject.position): void {
+  private nameOf(entry: Entry): Uint8Array {
+    return this.formerNames.get(entry.id) ?? entry.keyBytes;
+  }
+
+  private begin(kind: number): void {
     this.out.byte(kind);
-    this.out.varint(position);
+    this.out.varint(this.subject.position);
   }
 
   /** The first key after `id` that was there at the start, still is, and has not expired. */
@@ -165,9 +166,5 @@ class PartWriter {
     let next = keyspace.atOrAfter(id + 1);
     while (next !== null && next.expiresAt <= this.subject.time) next = keyspace.atOrAfter(next.id + 1);
     return next !== null && next.id < this.nextId ? next : null;
-  }
-
-  private isSavedAsList(entry: Entry): boolean {
-    return entry.isPlainList && !this.formerNames.has(entry.id);
   }
 }

@@ -1,5 +1,6 @@
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { Filter, FULL } from '../../server/filters/core/filter.js';
+import { FULL } from '../../server/filters/core/answers.js';
+import { Filter } from '../../server/filters/core/filter.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
 import { infoField } from '../support/info.js';
 import { until } from '../support/processes.js';

@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { NEW, SEEN } from '../../server/filters/core/filter.js';
+import { NEW, SEEN } from '../../server/filters/core/answers.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { viewOfKey } from '../../server/filters/core/siphash.js';
 import { LAST_DEADLINE, MISSING, NEVER } from '../../server/keyspace/markers/entries.js';

@@ -2,12 +2,15 @@ import { expect, it } from 'vitest';
 import {
   CLAIMED,
   FINISHED,
+  FULL,
+  NEW,
+  OUT_OF_MEMORY,
   PARKED,
   RELEASED,
   RENEWED,
+  SEEN,
   UNCHANGED,
-} from '../../server/filters/claims/claiming-filter.js';
-import { FULL, NEW, OUT_OF_MEMORY, SEEN } from '../../server/filters/core/filter.js';
+} from '../../server/filters/core/answers.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { FRAMES_IN_A_CHUNK, Live } from '../storage/live.js';
 import { digestOf } from '../storage/model.js';
@@ -92,9 +95,9 @@ function perform(keyspace, verb: string, { item, token, deadline, now }) {
   const entry = keyspace.find('k', now);
   const { lo, hi } = digestOf(entry, item);
   const lease = { tokenLo: token, tokenHi: 7, deadline };
-  if (verb === 'check') return entry.check(lo, hi, now);
+  if (verb === 'check') return entry.filter.check(lo, hi, now);
   if (verb === 'claim') return keyspace.claim(entry, lo, hi, lease, now);
-  return verb === 'release' ? keyspace.releaseClaim(entry, lo, hi, lease, now) : keyspace[verb](entry, lo, hi, now);
+  return verb === 'release' ? keyspace.release(entry, lo, hi, lease, now) : keyspace[verb](entry, lo, hi, now);
 }
 
 /** All that can be seen of the filter, now and as its leases and items run out. */
@@ -140,7 +143,7 @@ async function play({ filter, items, headroom = Number.POSITIVE_INFINITY }, seed
     if (random.below(4) === 0) {
       const { done, claims, counters } = model;
       keyspace.sweepFrom(entry(), 0, now, { over: false });
-      expect(entry().describe()).toMatchObject({ items: done.size, claims: claims.size, ...counters });
+      expect(entry().filter.describe()).toMatchObject({ items: done.size, claims: claims.size, ...counters });
     }
     if (random.below(50) === 0) {
       keyspace.clear(entry(), now);

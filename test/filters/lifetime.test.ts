@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { FULL } from '../../server/filters/core/filter.js';
+import { FULL } from '../../server/filters/core/answers.js';
 import { FilterHarness, planOf } from '../support/filter-harness.js';
 
 /** Each filter, the last age at which an item must be there, and the first at which it must be gone. */

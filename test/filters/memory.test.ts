@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { OUT_OF_MEMORY } from '../../server/filters/core/filter.js';
+import { OUT_OF_MEMORY } from '../../server/filters/core/answers.js';
 import { SEGMENT_OVERHEAD } from '../../server/filters/core/memory.js';
 import { FilterHarness } from '../support/filter-harness.js';
 

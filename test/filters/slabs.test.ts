@@ -1,6 +1,6 @@
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { asClaiming } from '../../server/filters/claims/claiming-filter.js';
-import { FULL, NEW } from '../../server/filters/core/filter.js';
+import { asClaiming, claim } from '../../server/filters/claims/claims.js';
+import { FULL, NEW } from '../../server/filters/core/answers.js';
 import { bytesOf, MAX_WAITING_OWNERS } from '../../server/filters/core/slabs.js';
 import { FilterHarness } from '../support/filter-harness.js';
 import { PoisonedSlabs } from '../support/poisoned-slabs.js';
@@ -211,7 +211,7 @@ it('keeps a closed filter and its claims readable until the last hold is release
   harness.addRange(0, 1000);
   for (let item = 1000; item < 6000; item++) {
     const { lo, hi } = harness.digest(item);
-    filter.claim(lo, hi, { tokenLo: 1, tokenHi: 1, deadline: harness.now + 1000 }, harness.now);
+    claim(filter, lo, hi, { tokenLo: 1, tokenHi: 1, deadline: harness.now + 1000 }, harness.now);
   }
   const [saved, claims] = [savedText(harness), [...filter.saveClaims()]];
   filter.retain();

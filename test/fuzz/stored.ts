@@ -1,7 +1,7 @@
 import assert from 'node:assert';
 import { piecesOf } from '../../server/cli/backup/pieces.js';
 import { DEFAULT_OPTIONS, planFor } from '../../server/commands/bloom/options.js';
-import { OUT_OF_MEMORY } from '../../server/filters/core/filter.js';
+import { OUT_OF_MEMORY } from '../../server/filters/core/answers.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
 import { MISSING, NEVER } from '../../server/keyspace/markers/entries.js';
@@ -58,13 +58,13 @@ function useClaims(keyspace: Keyspace, entry, random: Random, now: number) {
   const lease = { tokenLo: 1, tokenHi: random.below(99), deadline: now + 1 + random.below(3000) };
   const items = Array.from({ length: 5 + random.below(10) }, () => digest(random));
   for (const item of [...items, items[0]]) keyspace.claim(entry, ...item, lease, now);
-  keyspace.releaseClaim(entry, ...items[0], lease, now);
+  keyspace.release(entry, ...items[0], lease, now);
   keyspace.finish(entry, ...items[1], now);
   // An item is parked when the segments cannot take it, which no small history would come to.
   entry.filter.remember = () => OUT_OF_MEMORY;
   for (const item of items.slice(2, 4)) keyspace.finish(entry, ...item, now);
   delete entry.filter.remember;
-  keyspace.remove(entry, ...items[2], now);
+  keyspace.erase(entry, ...items[2], now);
 }
 
 /** The payloads of a log with every kind of record, and of a snapshot taken in the middle of it. */
@@ -84,7 +84,7 @@ function makeHistory(random: Random) {
       const items = Array.from({ length: 1 + random.below(random.pick([4, 150])) }, () => digest(random));
       for (const [lo, hi] of [...items, items[0]]) keyspace.add(entry, lo, hi, now);
       if ((family === 'win' || family === 'replay') && entry.id % 2 === 0) {
-        keyspace.remove(entry, ...items.at(-1), now);
+        keyspace.erase(entry, ...items.at(-1), now);
         useClaims(keyspace, entry, random, now);
       }
       const rare = random.below(16);

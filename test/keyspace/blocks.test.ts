@@ -1,6 +1,7 @@
 import { expect, it } from 'vitest';
+import { MemoryAccount, MemoryBudget } from '../../server/filters/core/memory.js';
 import { Slabs } from '../../server/filters/core/slabs.js';
-import { Blocks, PAGE_BYTES } from '../../server/keyspace/blocks.js';
+import { Blocks, PAGE_BYTES } from '../../server/keyspace/small/blocks.js';
 import { Random } from '../support/random.js';
 
 const COUNT = 40_000;
@@ -11,7 +12,7 @@ const SLACK = 3 * PAGE_BYTES;
 function grown(afterEachLook = () => undefined) {
   const random = new Random(1);
   const slabs = new Slabs();
-  const blocks = new Blocks(slabs);
+  const blocks = new Blocks(new MemoryAccount(new MemoryBudget(undefined, undefined, slabs)));
   const mark = (slot) =>
     blocks.pageOf(slot).setInt32(blocks.offsetOf(slot) + blocks.sizeOf(slot) - 4, slot * 31 + blocks.sizeOf(slot));
   for (let slot = 0; slot < COUNT; slot++) mark(blocks.create(128));

@@ -2,6 +2,7 @@ import { expect, it } from 'vitest';
 import { LIST_ITEMS } from '../../server/filters/core/item-list.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
+import { SmallFilter } from '../../server/keyspace/small/small-filter.js';
 import { planFilter } from '../../server/plans.js';
 import { Random } from '../support/random.js';
 
@@ -55,7 +56,7 @@ it.each([1, 2, 3])('finds, lists and expires keys as a Map does, while their blo
     expect(keyspace.expiring).toBe(live.filter(([, { expiresAt }]) => expiresAt < NEVER).length);
     const lost = live.filter(([name, { items }]) => {
       const found = keyspace.find(name, now);
-      return items.some((item) => found.check(item, Math.floor(item / 200), now) !== 1);
+      return items.some((item) => found.filter.check(item, Math.floor(item / 200), now) !== 1);
     });
     expect(lost).toEqual([]);
     expect(budget.used).toBe([...keyspace.list()].reduce((sum, each) => sum + each.bytes, 0));
@@ -91,10 +92,10 @@ it.each([
         answers.push(keyspace.add(entry, lo, hi, now));
         expected.push(plain.add(lo, hi, now));
       } else if (action < 95) {
-        answers.push(entry.check(lo, hi, now));
+        answers.push(entry.filter.check(lo, hi, now));
         expected.push(plain.check(lo, hi, now));
       } else keyspace.sweepFrom(entry, 0, now, unhurried);
-      const isList = keyspace.find('k', now).asObject === null;
+      const isList = keyspace.find('k', now).filter instanceof SmallFilter;
       if (forms.at(-1) !== isList) forms.push(isList);
     }
     expect(forms.length).toBeGreaterThan(10);
@@ -102,24 +103,17 @@ it.each([
   },
 );
 
-function findEntries(keyspace, view, bounds) {
-  const keys = keyspace.findMany(view, bounds, 64, 0);
-  return Array.from({ length: 64 }, (_key, item) => keyspace.entryOf(keys, item));
-}
-
 // Among this many names, about ten pairs share their 32-bit hash.
-it('finds each key of a batch, and no missing one, though some names have the same hash', () => {
+it('finds each key, and no missing one, though some names have the same hash', () => {
   const keyspace = new Keyspace(new MemoryBudget());
   const plan = planFilter('win', {});
   const names = Buffer.from(Uint32Array.from({ length: 600_000 }, (_name, n) => n).buffer);
   const view = new DataView(names.buffer);
   for (let at = 0; at < names.length; at += 8) keyspace.create(names.subarray(at, at + 4), plan, 0);
   const wrong = [];
-  for (let first = 0; first < names.length / 4; first += 64) {
-    const bounds = Int32Array.from({ length: 128 }, (_bound, at) => (first + ((at + 1) >> 1)) * 4);
-    for (const [key, entry] of findEntries(keyspace, view, bounds).entries())
-      if (entry?.id !== (key % 2 === 0 ? (first + key) / 2 + 1 : undefined)) wrong.push(first + key);
-  }
+  for (let key = 0; key < names.length / 4; key++)
+    if (keyspace.findBytes(view, key * 4, key * 4 + 4, 0)?.id !== (key % 2 === 0 ? key / 2 + 1 : undefined))
+      wrong.push(key);
   expect(wrong).toEqual([]);
 });
 
@@ -129,11 +123,15 @@ it('finds every item of a list of any length, and takes no word of its head for 
   const entry = keyspace.create('', planFilter('replay', { ttl: 1e9 }), 0);
   for (let count = 1; count <= LIST_ITEMS; count++) {
     expect(keyspace.add(entry, 5, 1000 + count, 0)).toBe(1);
-    const items = Array.from({ length: count + 1 }, (_item, n) => entry.check(5, 1001 + n, 0));
+    const items = Array.from({ length: count + 1 }, (_item, n) => entry.filter.check(5, 1001 + n, 0));
     expect(items).toEqual([...Array(count).fill(1), 0]);
-    expect([entry.check(0, 0, 0), entry.check(0x07070707, 0x07070707, 0), entry.check(6, 1001, 0)]).toEqual([0, 0, 0]);
+    expect([
+      entry.filter.check(0, 0, 0),
+      entry.filter.check(0x07070707, 0x07070707, 0),
+      entry.filter.check(6, 1001, 0),
+    ]).toEqual([0, 0, 0]);
   }
-  expect(entry.asObject).toBeNull();
+  expect(entry.filter).toBeInstanceOf(SmallFilter);
 });
 
 it.each([1, 63, 64, 65, 5000])('gives a name of %i bytes to the filter that is renamed onto it', (length) => {

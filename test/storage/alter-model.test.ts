@@ -1,7 +1,7 @@
 /** ALTER and ONREPEAT against an exact account of each item, through deletes, claims, snapshots and replay. */
+
 import { describe, expect, it } from 'vitest';
-import { CLAIMED } from '../../server/filters/claims/claiming-filter.js';
-import { NEW, OUT_OF_MEMORY, SEEN } from '../../server/filters/core/filter.js';
+import { CLAIMED, NEW, OUT_OF_MEMORY, SEEN, UNCHANGED } from '../../server/filters/core/answers.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
 import { alteredPlan } from '../../server/plans.js';
@@ -35,7 +35,7 @@ class Journalled {
   /** Says whether it could, as the command does. */
   alter(changes) {
     const plan = alteredPlan(this.entry.plan, changes);
-    if (this.entry.asObject?.retained) return false;
+    if (this.entry.filter.retained) return false;
     if (plan !== this.entry.plan) this.keyspace.alter(this.entry, plan, this.now);
     return true;
   }
@@ -101,7 +101,7 @@ describe.each([
       Object.assign(item, { from: rig.now, until: rig.now + period(), goneAt });
     };
     const look = (item, step) => {
-      const held = rig.entry.check(...item.digest, rig.now) === 1;
+      const held = rig.entry.filter.check(...item.digest, rig.now) === 1;
       if (rig.now < item.until && !held) expect.fail(`forgotten ${item.until - rig.now} ms early at step ${step}`);
       if (rig.now >= item.goneAt && held) expect.fail(`kept ${rig.now - item.goneAt} ms too long at step ${step}`);
       counts.mustHave += Number(rig.now < item.until);
@@ -131,7 +131,7 @@ describe.each([
         delete filter.remember;
         if (!held || extendsIt) begin(item);
       } else if (action < 116) {
-        expect(keyspace.remove(entry, ...item.digest, now)).toBe(held);
+        expect(keyspace.erase(entry, ...item.digest, now) !== UNCHANGED).toBe(held);
         Object.assign(item, { until: 0, goneAt: 0 });
       } else if (action < 120) {
         const changes = random.pick([
@@ -150,7 +150,6 @@ describe.each([
       } else if (action < 130) rig.saveSome();
       else if (action < 131 && random.below(3) === 0) await rig.restart();
       else if (action < 134) keyspace.sweepFrom(entry, 0, now, { over: random.below(2) === 0 });
-      rig.keyspace.shrink();
     }
     await rig.restart();
     for (const item of items) look(item, 'the end');
@@ -171,7 +170,8 @@ it.each(['keep', 'extend'])(
       }
       const { entry, now } = rig;
       rates.push(
-        Array.from({ length: 30_000 }, () => entry.check(...digestOf(random), now)).filter(Boolean).length / 30_000,
+        Array.from({ length: 30_000 }, () => entry.filter.check(...digestOf(random), now)).filter(Boolean).length /
+          30_000,
       );
     }
     expect(Math.max(...rates)).toBeLessThanOrEqual(0.01);

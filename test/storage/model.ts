@@ -55,7 +55,7 @@ export function predict(before: Model, turn: Turn) {
 const scratch = viewOf(Buffer.alloc(4));
 
 /** The result is overwritten by the next call. */
-export function digestOf({ hasher }, item: number) {
+export function digestOf({ filter: { hasher } }, item: number) {
   scratch.setInt32(0, item);
   hasher.hash(scratch, 0, 4);
   return hasher;
@@ -71,7 +71,7 @@ export function perform(keyspace: Keyspace, turn: Turn, now: number) {
     else if (kind === 'drop') keyspace.drop(entry, now);
     else if (kind === 'clear') keyspace.clear(entry, now);
     else if (kind === 'expire') keyspace.setExpiry(entry, FAR_FUTURE + item, now);
-    else if (kind === 'remove') keyspace.remove(entry, lo, hi, now);
+    else if (kind === 'remove') keyspace.erase(entry, lo, hi, now);
     else answers.push(keyspace.add(entry, lo, hi, now));
   }
   return answers;
@@ -79,10 +79,10 @@ export function perform(keyspace: Keyspace, turn: Turn, now: number) {
 
 export function observe(keyspace: Keyspace, now: number): Model {
   const filters = Array.from(keyspace.list(), (entry) => {
-    const { inserted, duplicates } = entry.describe();
+    const { inserted, duplicates } = entry.filter.describe();
     const items = [...Array(ITEMS).keys()].filter((item) => {
       const { lo, hi } = digestOf(entry, item);
-      return entry.check(lo, hi, now) === 1;
+      return entry.filter.check(lo, hi, now) === 1;
     });
     return [entry.key, { items, inserted, duplicates, expiresAt: entry.expiresAt }];
   });

@@ -36,7 +36,7 @@ function live(history: History, description: string) {
     add: (item) => add(keyspace, entry(), item, subject.time),
     remove(item) {
       const { lo, hi } = digestOf(entry(), item);
-      if (plan.family === 'win' || plan.family === 'replay') keyspace.remove(entry(), lo, hi, subject.time);
+      if (plan.family === 'win' || plan.family === 'replay') keyspace.erase(entry(), lo, hi, subject.time);
     },
     control(action) {
       if (plan.family === 'dbf' || plan.options.mode === 'time') keyspace.control(entry(), action, subject.time);
@@ -58,19 +58,19 @@ function live(history: History, description: string) {
 /** All that can be seen of a keyspace now, and as it goes on working. */
 function future(keyspace: Keyspace, start: number, used: number) {
   const entry = keyspace.find('k', start);
-  const { filter } = entry;
   const seen = [
     Array.from(keyspace.list(), ({ id, key, expiresAt }) => [id, key, expiresAt]),
     keyspace.nextId,
-    filter.secret,
+    Buffer.from(entry.filter.secret),
   ];
   for (const wait of [0, 300, 650, 1050]) {
     const now = start + wait;
+    keyspace.sweepFrom(entry, 0, now, { over: false });
     // REPLAY's spare room depends on when it was swept.
-    const { memory_bytes: _, ...info } = filter.info(now);
+    const { memory_bytes: _, ...info } = entry.filter.describe();
     const held = Array.from({ length: used }, (_, item) => {
       const { lo, hi } = digestOf(entry, item);
-      return filter.check(lo, hi, now);
+      return entry.filter.check(lo, hi, now);
     });
     const answers = keyspace.budget.waive(() =>
       Array.from({ length: 300 }, (_, n) => add(keyspace, entry, used - 200 + n + wait / 10, now)),

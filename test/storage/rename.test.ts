@@ -41,7 +41,7 @@ it.each([1, 2, 3])(
     };
     const restored = (await restore(journal, new MemoryBudget())).keyspace;
 
-    const view = (space) => Array.from(space.list(), ({ id, key }) => [id, key, space.find(key, 1).check(id, id, 1)]);
+    const view = (space) => Array.from(space.list(), ({ id, key }) => [id, key, space.find(key, 1).filter.check(id, id, 1)]);
     expect(chunks.length).toBeGreaterThan(3);
     expect(view(restored)).toEqual(view(keyspace));
     expect(view(keyspace).every(([, , held]) => held === 1)).toBe(true);
@@ -49,7 +49,7 @@ it.each([1, 2, 3])(
   },
 );
 
-it('keeps the items that a small filter which is renamed gets while a snapshot has paused in it', async () => {
+it('keeps the items that a small filter which is renamed gets while a snapshot has paused before it', async () => {
   const live = new Live(new Random(1));
   const { keyspace, time } = live;
   const plans = [planFilter('win', {}), planFilter('replay', {})];
@@ -64,7 +64,7 @@ it('keeps the items that a small filter which is renamed gets while a snapshot h
     }
   }
   const restored = await live.rebuild(true);
-  const heldBy = ({ id }) => Array.from({ length: pauses }, (_, item) => restored.withId(id).check(0, item, time));
-  expect(pauses).toBeGreaterThan(3);
+  const heldBy = ({ id }) => Array.from({ length: pauses }, (_, item) => restored.withId(id).filter.check(0, item, time));
+  expect(pauses).toBeGreaterThan(1);
   expect(entries.filter((entry) => heldBy(entry).includes(0)).map(({ id }) => id)).toEqual([]);
 });

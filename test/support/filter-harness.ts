@@ -1,6 +1,7 @@
 import type { FamilyName } from '../../protocol/families.js';
 import { parseOptions } from '../../protocol/options.js';
-import { type DecayControl, type Filter, NEW } from '../../server/filters/core/filter.js';
+import { NEW } from '../../server/filters/core/answers.js';
+import type { DecayControl, SegmentedFilter } from '../../server/filters/core/filter.js';
 import { SECRET_BYTES } from '../../server/filters/core/hasher.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { viewOf } from '../../server/filters/core/siphash.js';
@@ -34,7 +35,7 @@ export class FilterHarness {
   readonly clock = new FakeClock();
   readonly slabs = new PoisonedSlabs();
   readonly budget: MemoryBudget;
-  filter: Filter;
+  filter: SegmentedFilter;
 
   /** `headroom` is how far the budget lets the filter grow. */
   constructor(description: string, { seed = 1, headroom = Number.POSITIVE_INFINITY } = {}) {

@@ -1,12 +1,10 @@
 import type { EbbdError } from '../../../protocol/api/errors.js';
 import { formatDuration } from '../../../protocol/units.js';
-import { NEW } from '../../filters/core/filter.js';
+import { NEW } from '../../filters/core/answers.js';
 import { PREFETCH_BATCH } from '../../filters/core/prefetch.js';
 import { viewOf } from '../../filters/core/siphash.js';
 import { Engine, refusalFor } from '../../library/engine.js';
 import type { WindowFilterOptions } from '../../library/options.js';
-
-const plainAnswers = new Int32Array(PREFETCH_BATCH);
 
 /** The result of an add is true if the item is new, false if it was seen, or the error that refused it. */
 export type AddResult = boolean | EbbdError;
@@ -72,12 +70,8 @@ class EmbeddedLineFilter implements LineFilter {
     const now = engine.timeline.stamp();
     const { filter } = engine;
     this.count = 0;
-    const located = filter.locate?.(digests, count, now);
-    if (located === undefined) filter.prefetch(digests, count);
+    filter.prefetch(digests, count);
     for (let item = 0; item < count; item++) {
-      for (const stop = located?.addWhilePlain(item, count, plainAnswers) ?? item; item < stop; item++)
-        answers.push(plainAnswers[item] === NEW);
-      if (item === count) break;
       const answer = filter.add(digests[item * 2], digests[item * 2 + 1], now);
       answers.push(answer < 0 ? refusalFor(answer) : answer === NEW);
     }

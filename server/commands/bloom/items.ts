@@ -1,24 +1,19 @@
 /** The BF commands that carry items. Most take the path of WIN.ADD, and differ only in how they write an answer. */
 import { CommandError } from '../../../protocol/errors.js';
 import type { ReplyWriter } from '../../../protocol/reply-writer.js';
-import { NEW, SEEN } from '../../filters/core/filter.js';
-import { PREFETCH_BATCH } from '../../filters/core/prefetch.js';
-import { type Entry, UNANSWERED } from '../../keyspace/entry.js';
-import { answerAcrossKeys } from '../across-keys.js';
-import { type AnswerWriter, writeInteger, writeRefusal } from '../batch.js';
+import { AT_CAPACITY, NEW, SEEN } from '../../filters/core/answers.js';
+import type { Entry } from '../../keyspace/entry.js';
+import { type AnswerWriter, UNANSWERED, writeInteger, writeRefusal } from '../batch.js';
 import type { ItemCall, ItemHandler } from '../context.js';
 import { findItemsWord } from '../filter-lookup.js';
 import { addEach, checkEach, FIRST_ITEM } from '../items.js';
 import { afterOverdueWork, itemAtStep } from '../overdue-work.js';
 import { ParsedOptions } from '../parsed-options.js';
-import { requireOwnItems } from '../partitions.js';
 import { requireFewItems } from '../work-limits.js';
 import { createBloom, lookUpBloom, probesOf, roomIn, servesBloom } from './lookup.js';
 import { type BloomOptions, DEFAULT_OPTIONS, parseOptions } from './options.js';
 import { Probes } from './probes.js';
 
-/** Besides a filter's own answers and refusals, an item can have this one. */
-const AT_CAPACITY = -10;
 const AT_CAPACITY_REPLY = 'ERR non scaling filter is full';
 
 const insertOptions = new ParsedOptions<BloomOptions>();
@@ -57,9 +52,9 @@ function findToCheck({ request, store }: ItemCall, start: number, end: number): 
 function prepare(call: ItemCall, entry: Entry, first: number): void {
   const { request, store } = call;
   const items = request.count - first;
-  const filter = entry.asObject;
+  const { filter } = entry;
   const probes = new Probes(entry);
-  for (let step = 0; filter !== null && step < items; step++) {
+  for (let step = 0; step < items; step++) {
     probes.hash(request, first + itemAtStep(call, step, items));
     let wasOverdue = false;
     probes.every((lo, hi) => {
@@ -72,7 +67,7 @@ function prepare(call: ItemCall, entry: Entry, first: number): void {
 
 function checkOne({ request, store }: ItemCall, entry: Entry, probes: Probes, index: number): number {
   probes.hash(request, index);
-  return Number(probes.every((lo, hi) => entry.check(lo, hi, store.time.now) === 1));
+  return Number(probes.every((lo, hi) => entry.filter.check(lo, hi, store.time.now) === 1));
 }
 
 function addOne(call: ItemCall, entry: Entry, probes: Probes, index: number): number {
@@ -80,7 +75,7 @@ function addOne(call: ItemCall, entry: Entry, probes: Probes, index: number): nu
   const wasSeen = checkOne(call, entry, probes, index) === 1;
   if (!wasSeen && roomIn(entry) <= 0) return AT_CAPACITY;
   if (wasSeen && probes.count > 1) return SEEN;
-  let answer = NEW;
+  let answer: number = NEW;
   try {
     probes.every((lo, hi) => {
       answer = keyspace.add(entry, lo, hi, time.now);
@@ -141,27 +136,8 @@ function checkAll(call: ItemCall): void {
     flagWriter(out)(out, checkOne(call, entry, probes, index));
 }
 
-function acrossKeys(call: ItemCall, adds: boolean): void {
-  const write = flagWriter(call.out);
-  answerAcrossKeys(call, FIRST_ITEM, {
-    adds,
-    write,
-    accepts(keys, item) {
-      const entry = call.store.keyspace.entryOf(keys, item) as Entry;
-      if (!servesBloom(entry) || !isPlain(entry, adds ? PREFETCH_BATCH : Number.NEGATIVE_INFINITY)) return 'no';
-      return adds && Number.isFinite(roomIn(entry)) ? 'this filter' : 'its plan';
-    },
-    answerAlone(index, start, end) {
-      const entry = adds ? findOrCreate(call, start, end, null) : findToCheck(call, start, end);
-      if (entry !== null) requireOwnItems(call.request, entry, index, index + 1);
-      if (entry === null) write(call.out, 0);
-      else writeAnswer(call, entry, (adds ? addOne : checkOne)(call, entry, new Probes(entry), index), index);
-    },
-  });
-}
-
 export const BLOOM_ITEM_HANDLERS: Record<string, ItemHandler> = {
-  'bf.add': (call) => (call.request.hasOtherKeys ? acrossKeys(call, true) : addFrom(call, FIRST_ITEM, null, false)),
+  'bf.add': (call) => addFrom(call, FIRST_ITEM, null, false),
   'bf.madd': (call) => addFrom(call, FIRST_ITEM, null, true),
   'bf.insert'(call) {
     const { request } = call;
@@ -173,7 +149,7 @@ export const BLOOM_ITEM_HANDLERS: Record<string, ItemHandler> = {
     });
     addFrom(call, itemsWord + 1, options, true);
   },
-  'bf.exists': (call) => (call.request.hasOtherKeys ? acrossKeys(call, false) : checkAll(call)),
+  'bf.exists': (call) => checkAll(call),
   'bf.mexists'(call) {
     const items = call.request.count - FIRST_ITEM;
     requireFewItems(items);

@@ -30,7 +30,7 @@ export function probesOf({ plan }: Entry): number {
 /** The adds that answered true. With several probes, only such an add reaches the filter, and it does so once for each. */
 export function cardinalityOf(entry: Entry): number {
   const probes = probesOf(entry);
-  return probes === 1 ? entry.inserted : Math.floor(entry.adds / probes);
+  return probes === 1 ? entry.filter.inserted : Math.floor(entry.filter.adds / probes);
 }
 
 /** How many more new items the filter takes. NONSCALING does not limit one that forgets, which would otherwise stop for good. */

@@ -12,7 +12,7 @@ export class Probes {
   private readonly hashers: SipHash[];
 
   constructor(entry: Entry) {
-    const first = new SipHash(entry.secret);
+    const first = new SipHash(entry.filter.secret);
     this.count = probesOf(entry);
     this.digests = new Int32Array(this.count * 2);
     this.hashers = Array.from({ length: this.count }, (_hasher, probe) => (probe === 0 ? first : derive(first, probe)));

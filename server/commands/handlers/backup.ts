@@ -148,7 +148,7 @@ function load(call: Call, chunk: Buffer): number {
   const { keyspace, arrival, timeShift, secret } = open.touch();
   const existing = mode === 'replace' ? null : keyspace.find(key, store.time.now);
   // Only the filter in the backup has its secret key, so an attempt whose reply was lost has restored it.
-  if (existing && mode === 'again' && secret.equals(existing.secret)) return 1;
+  if (existing && mode === 'again' && secret.equals(existing.filter.secret)) return 1;
   const name = MarkerName.of(key);
   if (existing || (mode !== 'replace' && keyspace.markers.deadlineOf(name, store.time.now) !== MISSING))
     throw new CommandError('Target key name already exists.', 'BUSYKEY');

@@ -40,7 +40,7 @@ const BY_OPERATION: Partial<Record<FilterOperation, FamilyHandler>> = {
   },
   *info({ stores: [store], args }, family) {
     yield* sweepInSlices(store, args[0]);
-    const fields = Object.entries(existing(store, family, args[0]).describe());
+    const fields = Object.entries(existing(store, family, args[0]).filter.describe());
     const specs: Record<string, { kind: string }> = {
       ...COMMON_FIELDS,
       ...FAMILIES[family].fields,
@@ -62,7 +62,7 @@ const BY_OPERATION: Partial<Record<FilterOperation, FamilyHandler>> = {
       const entry = existing(store, family, key);
       const plan = alteredPlan(entry.plan, changes);
       if (plan === entry.plan) return OK;
-      if (!entry.asObject?.retained) {
+      if (!entry.filter.retained) {
         store.keyspace.alter(entry, plan, store.time.now);
         return OK;
       }

@@ -2,7 +2,7 @@ import { noValuesError } from '../../../protocol/drop-in-commands.js';
 import { CommandError, printable } from '../../../protocol/errors.js';
 import { OK, status } from '../../../protocol/reply.js';
 import type { Request } from '../../../protocol/request.js';
-import { OUT_OF_MEMORY } from '../../filters/core/filter.js';
+import { OUT_OF_MEMORY } from '../../filters/core/answers.js';
 import { bytesIn, viewOfKey } from '../../filters/core/siphash.js';
 import type { Store } from '../../keyspace/backend.js';
 import { ENTRY_BYTES, MISSING, NEVER } from '../../keyspace/markers/entries.js';

@@ -5,28 +5,8 @@ import { halfFor, halfOf, MAX_DEPTH, type Place, SegmentMap } from '../core/segm
 import { viewOf } from '../core/siphash.js';
 import { bytesOf, type Holder, NO_VIEW, type Slabs } from '../core/slabs.js';
 import { type State, StateReader, StateWriter } from '../core/state.js';
-
-/** Who holds an item, and until when. A token of two zeros marks a parked item, which is one that is done. */
-export interface Lease {
-  readonly tokenLo: number;
-  readonly tokenHi: number;
-  /** The first filter time at which the item is free again. It is above zero. */
-  readonly deadline: number;
-}
-
-export interface Claim {
-  readonly lo: number;
-  readonly hi: number;
-  readonly lease: Lease;
-}
-
-export function sameToken(a: Lease, b: Lease): boolean {
-  return a.tokenLo === b.tokenLo && a.tokenHi === b.tokenHi;
-}
-
-export function isParked({ tokenLo, tokenHi }: Lease): boolean {
-  return (tokenLo | tokenHi) === 0;
-}
+import type { Claim, Lease } from './leases.js';
+import { isParked } from './leases.js';
 
 /** A slot is the item's digest, the token's digest and the deadline. A deadline of zero marks an empty slot. */
 const SLOT_BYTES = 24;
@@ -242,6 +222,12 @@ export class ClaimTable {
       earliest = Math.min(earliest, segment.earliest);
     }
     this.earliest = earliest;
+  }
+
+  list(): Claim[] {
+    const claims: Claim[] = [];
+    for (const { view } of this.segments.all) forEachEntry(view, (lo, hi, lease) => claims.push({ lo, hi, lease }));
+    return claims;
   }
 
   free(): void {

@@ -1,20 +1,15 @@
 import { assert } from '../../../protocol/errors.js';
 import { type InfoFields, infoName } from '../../../protocol/families/descriptor.js';
 import { FAMILIES, type FamilyName, type Options } from '../../../protocol/families.js';
+import { NEW } from './answers.js';
 import { FilterError } from './errors.js';
 import type { Hasher } from './hasher.js';
 import type { ListRules } from './item-list.js';
 import { FILTER_OVERHEAD, MemoryAccount, type MemoryBudget, SEGMENT_OVERHEAD } from './memory.js';
-import type { LocatedBatch } from './prefetch.js';
 import { type Layout, MAX_DEPTH, type Place, type Segment, SegmentMap, segmentCount } from './segments.js';
 import { SipHash } from './siphash.js';
 import { type State, StateError, StateReader, StateWriter } from './state.js';
 
-/** What `add` answers. A negative answer is a refusal, and nothing has changed. */
-export const SEEN = 0;
-export const NEW = 1;
-export const OUT_OF_MEMORY = -1;
-export const FULL = -2;
 /** What a family's quick way to add gives for an add that needs more than a glance. Nothing has changed. */
 export const NOT_PLAIN = -5;
 
@@ -64,33 +59,80 @@ export interface Plan {
   readonly arraysPerSegment?: number;
   /** Given if the filter can be held as a list while it is small. */
   readonly listRules?: ListRules;
-  create(origin: Origin): Filter;
+  create(origin: Origin): SegmentedFilter;
 }
 
-/** By item of a batch: its filter, or null if that is missing or is a list. */
-export type Filters = readonly (Filter | null)[];
+/** For a sweep that is to run to its end. */
+export const NO_DEADLINE = { over: false };
 
 /**
- * A deterministic state machine over (time, operation, digest). Its state is a small head (counters, schedule)
- * and many segments. The head follows from the answers alone, and a segment from the head and its own digests,
- * which is what lets a snapshot save them at different moments. A digest is an item's 64-bit keyed hash, and is passed
- * as its two halves, `lo` and `hi`.
+ * A deterministic state machine over (time, operation, digest). A digest is an item's 64-bit keyed hash, and is passed as its
+ * two halves, `lo` and `hi`.
  */
-export abstract class Filter<S extends Segment = Segment> {
+export interface Filter {
+  readonly plan: Plan;
+  readonly secret: Uint8Array;
+  readonly hasher: Hasher;
+  /** The length that items must have, or -1 for any. */
+  readonly itemLength: number;
+  /** The adds that answered NEW, and all those that were not refused. */
+  readonly inserted: number;
+  readonly adds: number;
+  /** The memory that it holds outside its key's block. */
+  readonly bytes: number;
+  /** Whether a snapshot or a backup is part of the way through it. */
+  readonly retained: boolean;
+  /** Tests and sets. Gives NEW, SEEN or a refusal; HOT gives the stage. */
+  add(lo: number, hi: number, now: number): number;
+  /** Gives 1 if probably seen, else 0; HOT gives the count. */
+  check(lo: number, hi: number, now: number): number;
+  /**
+   * Reads the memory that these digests (lo, hi, lo, hi, ...) will need, and changes no answer. Back to back,
+   * their cache misses overlap; one add after another, each waits for its own. It takes up to PREFETCH_BATCH.
+   */
+  prefetch(digests: Int32Array, count: number): void;
+  /**
+   * Does the overdue work of the digest's segment, and makes resident the memory that an add of it will touch. Says
+   * whether there was any such work. Like a sweep, it changes no later answer.
+   */
+  prepare(lo: number, hi: number, now: number): boolean;
+  control(action: DecayControl, now: number): void;
+  /**
+   * Takes the options of `plan`, which differs from its own only in what ALTER may change. Gives false if there is no memory
+   * for that. It must not be retained, since a reader needs all of it under one plan.
+   */
+  alter(plan: Plan, now: number): boolean;
+  /** These repeat what the journal holds at `position`. The budget must be waived. */
+  redoAdd(answer: number, lo: number, hi: number, now: number, position: number): void;
+  redoRemove(lo: number, hi: number, now: number, position: number): void;
+  redoEvict(lo: number, hi: number, now: number, position: number): void;
+  /**
+   * Does overdue work from segment `first` on, at least for one, until the slice is over. Gives the segment to go on from, or
+   * 0 once it has swept the last.
+   */
+  sweepFrom(first: number, now: number, slice: { readonly over: boolean }): number;
+  /** The fields of INFO, as of the last sweep, and so quick on a filter of any size. */
+  describe(): InfoFields;
+  /** Keeps it readable, and in its present form, until `releaseHold`, even if it is closed meanwhile. */
+  retain(): void;
+  releaseHold(): void;
+  /** Gives the filter in the form that can be saved in parts: itself, or a copy. */
+  toSegmented(): SegmentedFilter;
+}
+
+/**
+ * A filter whose state is a small head (counters, schedule) and many segments. The head follows from the answers alone, and a
+ * segment from the head and its own digests, which is what lets a snapshot save them at different moments.
+ */
+export abstract class SegmentedFilter<S extends Segment = Segment> implements Filter {
   readonly memory: MemoryAccount;
   readonly secret: Uint8Array;
   readonly createdAt: number;
   hasher: Hasher;
-  /** The length that items must have, or -1 for any. */
   readonly itemLength: number;
   /** The adds that answered NEW. Only the filter itself changes it. */
   inserted = 0;
   protected duplicates = 0;
-  /**
-   * A family may keep here the one part of it that takes adds, so that a batch across keys reaches that in one step. It is
-   * declared in this class so that it shares a cache line with the counters.
-   */
-  shortcut: object | null = null;
   /**
    * Told whenever an add forgets something to make room, before that add returns, and given the digest that `redoEvict`
    * needs: that of the item dropped or, if no one item is, that of the item added.
@@ -121,10 +163,8 @@ export abstract class Filter<S extends Segment = Segment> {
     else this.recount();
   }
 
-  /** Tests and sets. Gives NEW, SEEN or a refusal; HOT gives the stage. */
   abstract add(lo: number, hi: number, now: number): number;
 
-  /** Gives 1 if probably seen, else 0; HOT gives the count. */
   abstract check(lo: number, hi: number, now: number): number;
 
   /** Brings a segment up to `now`. Doing so early, late or often changes no answer. */
@@ -147,22 +187,8 @@ export abstract class Filter<S extends Segment = Segment> {
     return false;
   }
 
-  /**
-   * Reads the memory that these digests (lo, hi, lo, hi, ...) will need, and changes no answer. Back to back,
-   * their cache misses overlap; one add after another, each waits for its own. It takes up to PREFETCH_BATCH.
-   */
   prefetch(_digests: Int32Array, _count: number): void {}
 
-  /** As `prefetch`, for a filter that can use the places of the items again. */
-  locate?(digests: Int32Array, count: number, now: number): LocatedBatch;
-
-  /** As `locate`, where each digest has a filter of its own, or none. It passes over those of another class than this one's. */
-  locateAcross?(filters: Filters, digests: Int32Array, now: number): LocatedBatch;
-
-  /**
-   * Does the overdue work of the digest's segment, and makes resident the memory that an add of it will touch. Says
-   * whether there was any such work. Like a sweep, it changes no later answer.
-   */
   abstract prepare(lo: number, hi: number, now: number): boolean;
 
   /** Gives false if a command can meet so little work that it need not `prepare` its items. */
@@ -178,17 +204,15 @@ export abstract class Filter<S extends Segment = Segment> {
     throw new FilterError('this filter has no decay clock: in MODE stream it forgets as items are added');
   }
 
-  /**
-   * Takes the options of `plan`, which differs from its own only in what ALTER may change. It must not be retained, since
-   * a reader needs all of it under one plan. Segments take the change in when they are next reached.
-   */
-  alter(plan: Plan, now: number): void {
+  /** Segments take the change in when they are next reached. */
+  alter(plan: Plan, now: number): boolean {
     assert(!this.retained, 'a filter must not be altered while it is being saved');
     if (this.isUnsettled) for (const segment of this.segments.all) this.settle(segment);
     this.takeOptions(plan, now);
     this.plan = plan;
     this.isUnsettled = this.segmentCount > 1;
     if (!this.isUnsettled) this.settle(this.segments.nth(0));
+    return true;
   }
 
   /** `this.plan` is still the old one. */
@@ -198,7 +222,7 @@ export abstract class Filter<S extends Segment = Segment> {
   protected settle(_segment: S): void {}
 
   /** Updates the head for an add that answered `answer`. */
-  protected tally(answer: number, _now: number): void {
+  tally(answer: number, _now: number): void {
     if (answer === NEW) this.inserted++;
     else this.duplicates++;
   }
@@ -207,7 +231,6 @@ export abstract class Filter<S extends Segment = Segment> {
     return {};
   }
 
-  /** Repeats an add that the journal holds at `position`. */
   redoAdd(answer: number, lo: number, hi: number, now: number, position: number): void {
     if (this.needsRecord(lo, hi, position)) this.add(lo, hi, now);
     else this.tally(answer, now);
@@ -226,6 +249,14 @@ export abstract class Filter<S extends Segment = Segment> {
     return this.segments.at(lo, hi).savedAt <= position;
   }
 
+  get bytes(): number {
+    return this.memory.bytes;
+  }
+
+  toSegmented(): SegmentedFilter {
+    return this;
+  }
+
   get segmentCount(): number {
     return this.segments.size;
   }
@@ -240,10 +271,6 @@ export abstract class Filter<S extends Segment = Segment> {
     this.catchUp(this.segments.nth(index), now);
   }
 
-  /**
-   * Sweeps segments from `first` on, at least one, until the slice is over. Gives the segment to go on from, or 0 once
-   * it has swept the last.
-   */
   sweepFrom(first: number, now: number, slice: { readonly over: boolean }): number {
     let next = first;
     while (next < this.segmentsToSweep) {
@@ -254,7 +281,7 @@ export abstract class Filter<S extends Segment = Segment> {
   }
 
   sweep(now: number): void {
-    this.sweepFrom(0, now, { over: false });
+    this.sweepFrom(0, now, NO_DEADLINE);
   }
 
   info(now: number): InfoFields {
@@ -262,12 +289,10 @@ export abstract class Filter<S extends Segment = Segment> {
     return this.describe();
   }
 
-  /** Changes with every add that is not refused. */
   get adds(): number {
     return this.inserted + this.duplicates;
   }
 
-  /** Like `info`, but as of each segment's last sweep, and so quick on a filter of any size. */
   describe(): InfoFields {
     const { family, options, isDefault } = this.plan;
     const info: InfoFields = {
@@ -296,7 +321,6 @@ export abstract class Filter<S extends Segment = Segment> {
     if (this.holdCount === 0) this.free();
   }
 
-  /** Keeps it readable until `releaseHold`, even if it is closed meanwhile. */
   retain(): void {
     assert(!this.closed || this.holdCount > 0, 'a filter must be retained before it is freed');
     this.holdCount++;
@@ -316,7 +340,7 @@ export abstract class Filter<S extends Segment = Segment> {
   }
 
   /** An empty filter to take this one's place. This one is closed. */
-  emptied(now: number, startsSmall = false): Filter {
+  emptied(now: number, startsSmall = false): SegmentedFilter {
     const { budget } = this.memory;
     this.close();
     const next = this.plan.create({ secret: this.secret, now, budget, startsSmall });
@@ -346,6 +370,10 @@ export abstract class Filter<S extends Segment = Segment> {
 
   saveClaims(): Iterable<State> {
     return [];
+  }
+
+  loadClaims(_state: State, _timeShift = 0): void {
+    throw new StateError('this filter has no claims');
   }
 
   /** On a new filter: `loadHead`, then `loadSegment` for each segment, then `finishLoading`. */

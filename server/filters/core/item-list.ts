@@ -2,9 +2,12 @@
  * A filter with few items can be held as a plain list of them, with no tables. The list and the tables are two forms
  * of one state: changing the form, at any moment, changes no later answer.
  */
+import type { Claim } from '../claims/leases.js';
 
 /** The most items in a list. A growing WIN table is rebuilt at this count in any case. */
 export const LIST_ITEMS = 147;
+/** The most claims beside them. They count towards LIST_ITEMS too. */
+export const LIST_CLAIMS = 16;
 
 /** How a family's list counts time and compares digests. */
 export interface ListRules {
@@ -24,12 +27,14 @@ export interface ListItem {
 }
 
 export interface ItemList {
+  readonly createdAt: number;
   readonly inserted: number;
   readonly duplicates: number;
-  /** The claims that began and that nobody ended. A list that is saved has none held, so in it all of these have expired. */
-  readonly expiredClaims: number;
+  /** The claims that began and that nobody ended. */
+  readonly unended: number;
   /** The tick that the filter has reached. No item is later, and none had expired by then. */
   readonly tick: number;
   /** Oldest first. */
   readonly items: readonly ListItem[];
+  readonly claims: readonly Claim[];
 }

@@ -21,7 +21,7 @@ export class MemoryBudget {
   ) {}
 
   get heapHasRoom(): boolean {
-    return this.heapUsed < this.heapLimit;
+    return this.waived || this.heapUsed < this.heapLimit;
   }
 
   allows(bytes: number): boolean {

@@ -8,20 +8,6 @@
 export const PREFETCH_BATCH = 64;
 export const CACHE_LINE_BYTES = 64;
 
-/**
- * A batch that has been prefetched by a filter which kept the place of each item. It is good for the filter time that it
- * was located at, until another batch is located or a filter changes other than by an add or a sweep.
- */
-export interface LocatedBatch {
-  /** Whether it is sure that `Filter.prepare` has nothing to do for any item. */
-  readonly isPrepared: boolean;
-  /**
-   * A quicker `Filter.add`. It answers items from `first` on for as long as each needs no memory and no other work, and
-   * gives where it stopped. It may stop at any item, which is then for `add`.
-   */
-  addWhilePlain(first: number, end: number, answers: Int32Array): number;
-}
-
 /** Each buffer with notes has a lane of this many offsets. The last few stay free, to round the count up. */
 const LANE = PREFETCH_BATCH * 8;
 const READS_A_STEP = 4;

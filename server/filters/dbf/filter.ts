@@ -4,9 +4,10 @@
  * digests, so no load raises its error rate. EXACT has no Bloom filter, and so is I2P's DecayingHashSet.
  */
 import type { InfoFields } from '../../../protocol/families/descriptor.js';
+import { NEW, OUT_OF_MEMORY, SEEN } from '../core/answers.js';
 import { hasAllBits, setAllBits } from '../core/bits.js';
 import { QUICK_TO_CLEAR_BYTES } from '../core/bloom-sizing.js';
-import { type DecayControl, Filter, NEW, type Origin, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filter.js';
+import { type DecayControl, type Origin, type Plan, SegmentedFilter } from '../core/filter.js';
 import { ShortItemCipher } from '../core/hasher.js';
 import { PlaneSegment } from '../core/plane-segment.js';
 import { Schedule } from '../core/schedule.js';
@@ -27,7 +28,7 @@ export interface BloomSize {
 
 export const NO_BLOOM: BloomSize = { bits: 0, hashes: 1, items: 0 };
 
-export class Dbf extends Filter<DbfSegment> {
+export class Dbf extends SegmentedFilter<DbfSegment> {
   private readonly schedule: Schedule;
   /** The bits. They keep the first layout while the segments split. */
   private readonly blocks: SegmentMap<PlaneSegment> | null;
@@ -126,7 +127,7 @@ export class Dbf extends Filter<DbfSegment> {
     this.schedule.setPeriod(options.duration as number, now);
   }
 
-  protected override tally(answer: number, now: number): void {
+  override tally(answer: number, now: number): void {
     super.tally(answer, now);
     if (answer === NEW) this.insertedThisPeriod++;
   }

@@ -8,10 +8,11 @@ import { HOT } from '../../../protocol/families/hot.js';
 import type { Options } from '../../../protocol/families.js';
 import { formatDuration, formatOdds } from '../../../protocol/units.js';
 import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
+import { NEW } from '../core/answers.js';
 import { probe, scaleFor } from '../core/bits.js';
 import { fixedBytes, layoutForBits, QUICK_TO_CLEAR_BYTES, shardsForBits } from '../core/bloom-sizing.js';
 import { FilterError } from '../core/errors.js';
-import { Filter, NEW, type Origin, type Plan } from '../core/filter.js';
+import { type Origin, type Plan, SegmentedFilter } from '../core/filter.js';
 import { PlaneSegment } from '../core/plane-segment.js';
 import { Schedule } from '../core/schedule.js';
 import type { Layout } from '../core/segments.js';
@@ -51,7 +52,7 @@ function planHot(given: Options): Plan {
   return plan;
 }
 
-class HotFilter extends Filter<PlaneSegment> {
+class HotFilter extends SegmentedFilter<PlaneSegment> {
   private readonly schedule: Schedule;
   private readonly bits: number;
   private demoteAfter: number;
@@ -103,7 +104,7 @@ class HotFilter extends Filter<PlaneSegment> {
     this.demoteAfter = itemsToFill(this.bits, options.demoteat as number);
   }
 
-  protected override tally(answer: number, now: number): void {
+  override tally(answer: number, now: number): void {
     this.advance(now);
     super.tally(answer, now);
     if (answer === NEW && ++this.newSinceDemotion >= this.demoteAfter) {

@@ -16,17 +16,6 @@ export type TableCopy = [
   stamps: number,
 ];
 
-/** The cache of names, whose rows a batch may use, and the arrays of that batch. */
-type NameBatch = [
-  cache: number,
-  owner: number,
-  secrets: number,
-  ids: number,
-  slots: number,
-  holders: number,
-  bounds: number,
-];
-
 /** The arguments are described where each is defined. An address is an offset in the kernel's memory. */
 interface Kernel {
   hashOne(start: number, end: number, k0l: number, k0h: number, k1l: number, k1h: number, digest: number): void;
@@ -35,10 +24,6 @@ interface Kernel {
   extractEntries(...args: [...TableCopy, count: number, keyRange: number, middle: number]): number;
   appendEntries(...args: [...TableCopy, start: number, end: number]): number;
   slotsOfNames(bounds: number, count: number, tables: number, slots: number): void;
-  nameCacheBytes(): number;
-  findNames(...args: [...NameBatch, count: number]): number;
-  keepName(...args: [...NameBatch, item: number]): void;
-  forgetName(cache: number, slot: number): void;
 }
 
 declare const WebAssembly: {

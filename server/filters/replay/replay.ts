@@ -7,12 +7,14 @@ import { type Values, withDefaults } from '../../../protocol/families/descriptor
 import { REPLAY } from '../../../protocol/families/replay.js';
 import type { Options } from '../../../protocol/families.js';
 import { formatDuration } from '../../../protocol/units.js';
-import { ClaimingFilter } from '../claims/claiming-filter.js';
+import { SegmentedClaimingFilter } from '../claims/segmented.js';
 import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
-import { type Filters, FULL, NEW, NOT_PLAIN, type Origin, OUT_OF_MEMORY, type Plan, SEEN } from '../core/filter.js';
+import type { AddAnswer } from '../core/answers.js';
+import { FULL, NEW, OUT_OF_MEMORY, SEEN } from '../core/answers.js';
+import { NOT_PLAIN, type Origin, type Plan } from '../core/filter.js';
 import { type ItemList, LIST_ITEMS } from '../core/item-list.js';
 import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
-import { keepRead, type LocatedBatch, Prefetcher } from '../core/prefetch.js';
+import { Prefetcher } from '../core/prefetch.js';
 import { defaultShards, splitSize } from '../core/segments.js';
 import type { StateReader, StateWriter } from '../core/state.js';
 import { OldestSegment } from './oldest.js';
@@ -64,7 +66,7 @@ function capacityFor(count: number): number {
   return Math.max(MIN_CAPACITY, Math.ceil(count * GROWTH) + 1);
 }
 
-class ReplayFilter extends ClaimingFilter<ReplaySegment> {
+class ReplayFilter extends SegmentedClaimingFilter<ReplaySegment> {
   private ttl = 0;
   private maxItems = 0;
   private evicts = false;
@@ -130,13 +132,13 @@ class ReplayFilter extends ClaimingFilter<ReplaySegment> {
     return answer;
   }
 
-  protected remembers(lo: number, hi: number, now: number): boolean {
+  remembers(lo: number, hi: number, now: number): boolean {
     const segment = this.segments.at(lo, hi);
     this.catchUp(segment, now);
     return segment.has(lo, hi);
   }
 
-  protected remember(lo: number, hi: number, now: number): number {
+  remember(lo: number, hi: number, now: number): AddAnswer {
     return this.remembers(lo, hi, now) ? SEEN : this.insert(lo, hi, now);
   }
 
@@ -172,54 +174,6 @@ class ReplayFilter extends ClaimingFilter<ReplaySegment> {
     for (let at = 0; at < count * 2; at += 2)
       segments.at(digests[at], digests[at + 1]).noteForPrefetch(digests[at], digests[at + 1]);
     Prefetcher.readNoted();
-  }
-
-  /** This is much like WIN's on purpose. If the two shared it, each call in it would have to test the segment's class. */
-  override locateAcross(filters: Filters, digests: Int32Array, now: number): LocatedBatch {
-    const count = filters.length;
-    const found = new Array<ReplaySegment | null>(count);
-    let read = 0;
-    for (let item = 0; item < count; item++) {
-      const filter = filters[item];
-      if (filter instanceof ReplayFilter) read ^= filter.touch();
-    }
-    for (let item = 0; item < count; item++) {
-      const filter = filters[item];
-      found[item] =
-        filter instanceof ReplayFilter ? filter.segments.at(digests[item << 1], digests[(item << 1) | 1]) : null;
-    }
-    for (let item = 0; item < count; item++) read ^= found[item]?.touch() ?? 0;
-    keepRead(read);
-    let isPrepared = true;
-    for (let item = 0; item < count; item++) {
-      const segment = found[item];
-      segment?.noteForPrefetch(digests[item << 1], digests[(item << 1) | 1]);
-      if (segment === null ? filters[item] !== null : (filters[item] as ReplayFilter).isBehind(segment, now))
-        isPrepared = false;
-    }
-    Prefetcher.readNoted();
-    const addWhilePlain = (first: number, end: number, answers: Int32Array): number => {
-      for (let item = first; item < end; item++) {
-        const segment = found[item];
-        if (segment === null) return item;
-        // A segment that has split since, or whose filter has become a list, is empty and so takes no plain add.
-        const answer = (filters[item] as ReplayFilter).tryAdd(
-          segment,
-          digests[item << 1],
-          digests[(item << 1) | 1],
-          now,
-        );
-        if (answer === NOT_PLAIN) return item;
-        answers[item] = answer;
-      }
-      return end;
-    };
-    return { isPrepared, addWhilePlain };
-  }
-
-  /** Reads the fields that an add needs, some of which V8 keeps in objects of their own. */
-  private touch(): number {
-    return (this.createdAt + this.lastAddAt + this.maxItems) ^ this.held ^ this.segments.size;
   }
 
   override remove(lo: number, hi: number, now: number): boolean {
@@ -261,7 +215,7 @@ class ReplayFilter extends ClaimingFilter<ReplaySegment> {
     return true;
   }
 
-  protected override tally(answer: number, now: number): void {
+  override tally(answer: number, now: number): void {
     super.tally(answer, now);
     if (answer === NEW || this.extendsOnRepeat) this.takeOrder(now);
   }
@@ -343,7 +297,7 @@ class ReplayFilter extends ClaimingFilter<ReplaySegment> {
     return this.evicts && this.held > 0;
   }
 
-  private insert(lo: number, hi: number, now: number): number {
+  private insert(lo: number, hi: number, now: number): AddAnswer {
     const segment = this.segments.at(lo, hi);
     if (!segment.hasRoom) {
       if (capacityFor(segment.count) > MAX_CAPACITY) return FULL;

@@ -103,11 +103,6 @@ export class ReplaySegment extends Segment implements Holder {
     );
   }
 
-  /** Reads the objects that an add passes through, in a step so short that the cache misses of many filters overlap. */
-  touch(): number {
-    return this.oldestTime > 0 ? this.ring.length + this.index.length : this.used;
-  }
-
   /** Needs `hasRoom`. `slot` is the free one at which a search for the digest ends. */
   append(lo: number, hi: number, time: number, order: number, slot = freeSlot(this.index, hashOf(lo, hi))): void {
     const { ring } = this;

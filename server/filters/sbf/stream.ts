@@ -4,8 +4,9 @@
  */
 
 import type { InfoFields } from '../../../protocol/families/descriptor.js';
+import { NEW, SEEN } from '../core/answers.js';
 import { GOLDEN, mix, pick, probe, scaleFor } from '../core/bits.js';
-import { Filter, NEW, type Origin, type Plan, SEEN } from '../core/filter.js';
+import { type Origin, type Plan, SegmentedFilter } from '../core/filter.js';
 import { seedFor } from '../core/hasher.js';
 import { ARRAY_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
 import { type Layout, type Place, Segment, shareOf } from '../core/segments.js';
@@ -121,7 +122,7 @@ class CellSegment extends Segment implements Holder {
   }
 }
 
-export class StreamSbf extends Filter<CellSegment> {
+export class StreamSbf extends SegmentedFilter<CellSegment> {
   constructor(
     plan: Plan,
     origin: Origin,

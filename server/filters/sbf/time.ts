@@ -6,9 +6,10 @@
 
 import type { InfoFields } from '../../../protocol/families/descriptor.js';
 import { SBF } from '../../../protocol/families/sbf.js';
+import { FULL, NEW, SEEN } from '../core/answers.js';
 import { countBits, GOLDEN, hasAllBits, mix, setAllBits } from '../core/bits.js';
 import { QUICK_TO_CLEAR_BYTES } from '../core/bloom-sizing.js';
-import { type DecayControl, Filter, FULL, NEW, type Origin, type Plan, SEEN } from '../core/filter.js';
+import { type DecayControl, type Origin, type Plan, SegmentedFilter } from '../core/filter.js';
 import { seedFor } from '../core/hasher.js';
 import { ARRAY_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
 import { PREFETCH_BATCH } from '../core/prefetch.js';
@@ -143,7 +144,7 @@ class DecayingSegment extends Segment implements Holder {
   }
 }
 
-export class TimeSbf extends Filter<DecayingSegment> {
+export class TimeSbf extends SegmentedFilter<DecayingSegment> {
   private readonly schedule: Schedule;
   private readonly hashes: number;
   /** This is 0 if it was sized by BITS. */

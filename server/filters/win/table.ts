@@ -1,6 +1,7 @@
 import { assert } from '../../../protocol/errors.js';
+import { NEW, SEEN } from '../core/answers.js';
 import { GOLDEN, lowestBit, mix } from '../core/bits.js';
-import { NEW, NOT_PLAIN, SEEN } from '../core/filter.js';
+import { NOT_PLAIN } from '../core/filter.js';
 import { ARRAY_OVERHEAD } from '../core/memory.js';
 import { fillFrom, type Holder, makeResident, NO_VIEW, type Slabs } from '../core/slabs.js';
 import type { StateReader, StateWriter } from '../core/state.js';

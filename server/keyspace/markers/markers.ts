@@ -1,5 +1,5 @@
 import { CommandError } from '../../../protocol/errors.js';
-import { NEW, OUT_OF_MEMORY, SEEN } from '../../filters/core/filter.js';
+import { NEW, OUT_OF_MEMORY, SEEN } from '../../filters/core/answers.js';
 import { SECRET_BYTES } from '../../filters/core/hasher.js';
 import type { MemoryBudget } from '../../filters/core/memory.js';
 import { forEachEntry, MISSING } from './entries.js';

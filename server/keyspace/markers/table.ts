@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { SLOT_COUNT } from '../../../protocol/slots.js';
-import { NEW, OUT_OF_MEMORY, SEEN } from '../../filters/core/filter.js';
+import { NEW, OUT_OF_MEMORY, SEEN } from '../../filters/core/answers.js';
 import { FILTER_OVERHEAD, MemoryAccount, type MemoryBudget } from '../../filters/core/memory.js';
 import { keepRead, Prefetcher } from '../../filters/core/prefetch.js';
 import { halfOf, SegmentMap, splitSize } from '../../filters/core/segments.js';

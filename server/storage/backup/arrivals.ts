@@ -1,6 +1,6 @@
 /** Filters that are being restored. One stays outside the keyspace until its last part, so it appears whole or not at all. */
 import { StateError } from '../../filters/core/state.js';
-import type { Delivery } from '../../keyspace/entry.js';
+import type { Delivery } from '../../keyspace/change-log.js';
 import type { Keyspace } from '../../keyspace/keyspace.js';
 import { BEGIN, FilterLoader, partsIn, readBeginning, SEGMENT } from './parts.js';
 
@@ -34,7 +34,7 @@ function load(keyspace: Keyspace, { arrival, id, keyBytes, timeShift, chunk }: D
     keyspace.requireBytes('the filter', keyBytes.length + 1);
     if (ending === null) continue;
     if (index < parts.length - 1) throw new StateError('a part follows the last');
-    keyspace.adoptObject(id, keyBytes, loader.filter, ending.expiresAt, now);
+    keyspace.demote(keyspace.adoptSegmented(id, keyBytes, loader.filter, ending.expiresAt, now));
     arrivals.complete(arrival);
     return true;
   }

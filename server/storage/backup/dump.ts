@@ -95,13 +95,15 @@ export class Dump {
       this.lastId = entry?.id ?? this.endId;
       return null;
     }
-    const { id, plan, keyBytes, secret, createdAt, expiresAt } = entry;
+    const { id, keyBytes, expiresAt } = entry;
+    const filter = entry.filter.toSegmented();
+    const { plan, secret, createdAt } = filter;
     const times = { time: time.now, wall: Math.round(wall()), clock: 'machine', reading: 0 } as const;
     const beginning = { plan, keyBytes, secret, createdAt, ...times, hasOwnHash: false };
     const ending = (): { time: number; expiresAt: number } => ({
       time: time.now,
       expiresAt: keyspace.withId(id)?.expiresAt ?? expiresAt,
     });
-    return { id, parts: partsOf(entry.object ?? entry.copyOfList(), beginning, ending) };
+    return { id, parts: partsOf(filter, beginning, ending) };
   }
 }

@@ -1,9 +1,4 @@
-/**
- * One filter as a run of parts, which is how it travels in a backup file, on the wire and in the journal. A chunk is
- * some parts, each with its length in front. docs/storage-format.md has the layout.
- */
-import { asClaiming } from '../../filters/claims/claiming-filter.js';
-import type { Filter } from '../../filters/core/filter.js';
+import type { SegmentedFilter } from '../../filters/core/filter.js';
 import type { MemoryBudget } from '../../filters/core/memory.js';
 import { MAX_DEPTH } from '../../filters/core/segments.js';
 import { type State, StateError } from '../../filters/core/state.js';
@@ -47,7 +42,7 @@ const scratch = new ByteWriter();
  * The filter may go on working between parts, and they hold all that it held at the start. Claims come first, because
  * an item moves from there to a segment. The head comes last, because segments can catch up with it but not wait for it.
  */
-export function* partsOf(filter: Filter, beginning: Beginning, ending: () => Ending): Generator<Buffer> {
+export function* partsOf(filter: SegmentedFilter, beginning: Beginning, ending: () => Ending): Generator<Buffer> {
   const start = (kind: number): ByteWriter => {
     scratch.length = 0;
     scratch.byte(kind);
@@ -96,7 +91,7 @@ export function readBeginning(part: Buffer): Beginning {
 
 /** Builds a filter from its parts. `timeShift` turns their filter time into that of the filter's new home. */
 export class FilterLoader {
-  readonly filter: Filter;
+  readonly filter: SegmentedFilter;
 
   constructor(
     { plan, secret, createdAt }: Beginning,
@@ -123,7 +118,7 @@ export class FilterLoader {
     if (kind !== CLAIMS && kind !== SEGMENT && kind !== END)
       throw new StateError(`a part of kind ${kind} is out of place`);
     const state = input.state();
-    if (kind === CLAIMS) asClaiming(filter).loadClaims(state, timeShift);
+    if (kind === CLAIMS) filter.loadClaims(state, timeShift);
     if (kind === SEGMENT) filter.loadSegment(state, 1);
     if (kind !== END) return null;
     filter.loadHead(state, timeShift);

@@ -2,7 +2,9 @@
  * Small blocks of bytes, one for each key, packed into pages. A block is found by its slot, which never changes. New
  * blocks go at the end of the last page, and the holes that old ones leave are closed by moving their neighbours out.
  */
-import type { Slabs } from '../filters/core/slabs.js';
+
+import { copyWords } from '../../../protocol/bytes.js';
+import type { MemoryAccount } from '../../filters/core/memory.js';
 
 const PAGE_BITS = 18;
 export const PAGE_BYTES = 1 << PAGE_BITS;
@@ -31,17 +33,6 @@ export function blockBytes(bytes: number): number {
   return (bytes + 7) & ~7;
 }
 
-/** `bytes` comes from `blockBytes`. For so few, a loop is quicker than a call into the runtime. */
-export function copyBlock(from: DataView, start: number, to: DataView, toStart: number, bytes: number): void {
-  const shift = (toStart - start) | 0;
-  for (let at = start, end = (start + bytes) | 0; at < end; at = (at + 8) | 0) {
-    const high = from.getInt32((at + 4) | 0, true);
-    const low = from.getInt32(at, true);
-    to.setInt32((at + shift + 4) | 0, high, true);
-    to.setInt32((at + shift) | 0, low, true);
-  }
-}
-
 const NO_PAGE = new DataView(new ArrayBuffer(0));
 
 export class Blocks {
@@ -64,7 +55,7 @@ export class Blocks {
   private tidiness = WHEN_IDLE;
   private askedBytes = 0;
 
-  constructor(private readonly slabs: Slabs) {}
+  constructor(readonly memory: MemoryAccount) {}
 
   has(slot: number): boolean {
     return slot < this.slots && this.addresses[slot] !== FREE;
@@ -109,7 +100,7 @@ export class Blocks {
     if (isLast) this.filled[page] = at + size;
     else this.holeBytes += before - size;
     this.inUse[page] += size - before;
-    this.bytes += size - before;
+    this.charge(size - before);
     this.pages[page].setInt32(at, size, true);
   }
 
@@ -129,8 +120,14 @@ export class Blocks {
 
   /** Frees every page. No block may be used afterwards. */
   close(): void {
-    for (const page of this.pages.splice(0)) if (page !== NO_PAGE) this.slabs.free(page);
+    for (const page of this.pages.splice(0)) if (page !== NO_PAGE) this.memory.slabs.free(page);
     this.slots = 0;
+    this.memory.close();
+  }
+
+  private charge(bytes: number): void {
+    this.bytes += bytes;
+    this.memory.charge(bytes);
   }
 
   private moveSome(slots: number, tidiness: Tidiness): void {
@@ -156,7 +153,7 @@ export class Blocks {
     const old = this.addresses[slot];
     this.addresses[slot] = this.take(size);
     const to = this.pageOf(slot);
-    copyBlock(from, start, to, this.offsetOf(slot), before);
+    copyWords(from, start, to, this.offsetOf(slot), before);
     to.setInt32(this.offsetOf(slot), size, true);
     this.giveBack(old, before);
   }
@@ -167,7 +164,7 @@ export class Blocks {
     const at = this.filled[page];
     this.filled[page] += size;
     this.inUse[page] += size;
-    this.bytes += size;
+    this.charge(size);
     this.pages[page].setInt32(at, size, true);
     return (page << OFFSET_BITS) | (at >> 3);
   }
@@ -178,9 +175,9 @@ export class Blocks {
     const previous = this.lastPage;
     const page = this.freePages.at(-1) ?? this.pages.length;
     const relocate = (): void => {
-      this.pages[page] = this.slabs.moved(this.pages[page]);
+      this.pages[page] = this.memory.slabs.moved(this.pages[page]);
     };
-    this.pages[page] = this.slabs.allocate(PAGE_BYTES, { relocate });
+    this.pages[page] = this.memory.slabs.allocate(PAGE_BYTES, { relocate });
     this.freePages.pop();
     this.filled[page] = this.inUse[page] = 0;
     this.lastPage = page;
@@ -190,7 +187,7 @@ export class Blocks {
   private giveBack(address: number, size: number): void {
     const page = address >> OFFSET_BITS;
     this.inUse[page] -= size;
-    this.bytes -= size;
+    this.charge(-size);
     this.holeBytes += size;
     if (page !== this.lastPage) this.freeIfEmpty(page);
   }
@@ -198,7 +195,7 @@ export class Blocks {
   private freeIfEmpty(page: number): void {
     if (this.inUse[page] > 0) return;
     this.holeBytes -= this.filled[page];
-    this.slabs.free(this.pages[page]);
+    this.memory.slabs.free(this.pages[page]);
     this.pages[page] = NO_PAGE;
     this.freePages.push(page);
   }

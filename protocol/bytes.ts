@@ -1,0 +1,13 @@
+/** Work on a few bytes where they lie. For so few, a loop is quicker than a call into the runtime. */
+
+export function sameBytes(a: DataView, aStart: number, b: DataView, bStart: number, length: number): boolean {
+  let at = 0;
+  for (; at + 4 <= length; at += 4) if (a.getInt32(aStart + at, true) !== b.getInt32(bStart + at, true)) return false;
+  for (; at < length; at++) if (a.getUint8(aStart + at) !== b.getUint8(bStart + at)) return false;
+  return true;
+}
+
+/** `length` is a multiple of four. The two runs may overlap if the target comes first. */
+export function copyWords(from: DataView, start: number, to: DataView, toStart: number, length: number): void {
+  for (let at = 0; at < length; at += 4) to.setInt32(toStart + at, from.getInt32(start + at, true), true);
+}
