@@ -97,6 +97,7 @@ function perform(keyspace, verb: string, { item, token, deadline, now }) {
   const lease = { tokenLo: token, tokenHi: 7, deadline };
   if (verb === 'check') return entry.filter.check(lo, hi, now);
   if (verb === 'claim') return keyspace.claim(entry, lo, hi, lease, now);
+  if (verb === 'remove') return keyspace.erase(entry, lo, hi, now) !== UNCHANGED;
   return verb === 'release' ? keyspace.release(entry, lo, hi, lease, now) : keyspace[verb](entry, lo, hi, now);
 }
 
