@@ -94,7 +94,7 @@ export class Dispatcher {
       return request.count;
     }
     const start = replies.length;
-    const pending = this.runner.run(command, session, request, stores, true);
+    const pending = this.runner.run(command, session, request, stores, null);
     if (pending) return pending;
     this.runner.holdFor(stores, session, start);
     return isQuick(command, request) ? QUICK_WORK : WORK_BETWEEN_CLOCK_CHECKS;

@@ -45,8 +45,8 @@ const BY_OPERATION: Partial<Record<FilterOperation, ItemHandler>> = { ...ITEM_HA
 
 const DROP_IN_HANDLERS: Partial<Record<string, ItemHandler>> = { ...SET_NX_HANDLERS, ...BLOOM_ITEM_HANDLERS };
 
-/** The writes that can lead to free storage. */
-const DELETES = /^(del|unlink|flush(db|all)|p?expire(at)?|\w+\.clear)$/;
+/** The writes that full storage takes. Any other could be repeated until it had used up the room that these need. */
+const DELETES = /^(del|unlink|flush(db|all))$/;
 
 const QUICK = /^(ping|multi|exists|type|p?ttl|p?expire(at|time)?|persist)$/;
 

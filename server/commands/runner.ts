@@ -13,7 +13,7 @@ import { type Command, type Handler, type Pause, type Services, WAIT_A_MOMENT } 
 import { isMarker } from './filter-lookup.js';
 import { NOT_READY } from './overdue-work.js';
 import type { Session } from './session.js';
-import { requireFewItems } from './work-limits.js';
+import { EXEC_OVERDUE, type ExecTimer, requireFewItems } from './work-limits.js';
 
 const PARTLY_APPLIED = 'UNKNOWN the command may have been applied to some slots and not to others';
 /** Reading the clock twice would be a large part of a one-item or quick command, so those are timed only for a threshold this low. */
@@ -74,13 +74,13 @@ export class Runner {
     return true;
   }
 
-  /** Runs any other command. It writes the reply, or gives a promise that will; with `mayPause` false it always finishes. */
+  /** Runs any other command. It writes the reply, or gives a promise that will; with a transaction's `timer` it never pauses. */
   run(
     command: Command,
     session: Session,
     request: Request,
     stores: readonly Store[],
-    mayPause: boolean,
+    timer: ExecTimer | null,
   ): Promise<void> | null {
     const { services } = this;
     const mayBeSlow = !isQuick(command, request) || this.timesEverything;
@@ -93,10 +93,12 @@ export class Runner {
       requireFewItems(request.count - 1);
       let result = command.keyHandler
         ? command.keyHandler(request, stores[0], services)
-        : this.callHandler(command, session, request, stores, mayPause);
+        : this.callHandler(command, session, request, stores, timer === null);
       if (isGenerator(result)) {
         let step = result.next();
-        while (!step.done && !mayPause) step = result.next();
+        while (!step.done && timer !== null)
+          // Only reads work in steps, so one that is stopped has changed nothing.
+          step = timer.overdue ? result.throw(new CommandError(EXEC_OVERDUE)) : result.next();
         result = step.done ? step.value : finishInSlices(result);
       }
       if (result instanceof Promise) return this.replyLater(result, session, stores);

@@ -10,7 +10,7 @@ import { type Backend, type Refusal, type Store, WAIT } from '../keyspace/backen
 import type { Command, Handlers } from './context.js';
 import type { Runner } from './runner.js';
 import { type Session, Transaction } from './session.js';
-import { ExecTimer, MAX_EXEC_CPU_MS } from './work-limits.js';
+import { EXEC_OVERDUE, ExecTimer } from './work-limits.js';
 
 const NOT_QUEUED = new Set(['multi', 'exec', 'discard', 'quit', 'reset']);
 const QUEUED = Buffer.from('+QUEUED\r\n');
@@ -73,7 +73,7 @@ export function exec(
     const refusal = refusalFor(next, session, runner) ?? limitReached(next, timer, replies.length - start);
     if (refusal !== null) runner.writeError(session, refusal, 1 + queued.repeats);
     else if (next.itemHandler) runner.runItems(next, session, queued, routes.keyed[0], false);
-    else runner.run(next, session, queued, next.spec.wholeKeyspace ? routes.all : routes.keyed, false);
+    else runner.run(next, session, queued, next.spec.wholeKeyspace ? routes.all : routes.keyed, timer);
   }
   queued.release();
   transaction.finish();
@@ -82,7 +82,7 @@ export function exec(
 }
 
 function limitReached({ write }: Command, timer: ExecTimer, replyBytes: number): string | null {
-  if (timer.overdue) return `ERR not run: a transaction is limited to ${MAX_EXEC_CPU_MS} ms of work`;
+  if (timer.overdue) return `ERR ${EXEC_OVERDUE}`;
   if (write || replyBytes <= MAX_EXEC_REPLY_BYTES) return null;
   return `ERR not run: a transaction's replies are limited to ${MAX_EXEC_REPLY_BYTES} bytes`;
 }

@@ -6,6 +6,7 @@ import { MAX_ITEMS } from '../../protocol/limits.js';
 /** What every filter takes, so that a client can batch without knowing the filter. */
 export const MIN_ITEMS = 1000;
 export const MAX_EXEC_CPU_MS = 1000;
+export const EXEC_OVERDUE = `not run: a transaction is limited to ${MAX_EXEC_CPU_MS} ms of work`;
 /** Processor time takes a system call to read, which most transactions are too short to need. */
 const CHECK_EVERY_MS = 20;
 

@@ -69,6 +69,15 @@ export class Recorder {
     waiting?.settle(reply);
   }
 
+  /** As `stop`, but the changes succeed, because their outcome has been stored in another way. */
+  stopAsStored(reply: string): void {
+    const { inFlight, waiting } = this;
+    this.inFlight = this.waiting = null;
+    this.stop(reply);
+    inFlight?.settle(null);
+    waiting?.settle(null);
+  }
+
   private beginBatch(): void {
     this.waiting = new Commit();
     if (this.inFlight === null) setImmediate(this.send);

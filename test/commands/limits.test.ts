@@ -171,6 +171,17 @@ describe('a transaction', () => {
     ]);
   });
 
+  it('stops inside a long read', async () => {
+    const { client } = await launchRaw();
+    for (let n = 0; n < 20; n++) await client.call('WIN.RESERVE', String(n).padEnd(65_536, 'k'));
+    // Each reading of the processor's clock finds the limit passed.
+    const spy = vi.spyOn(process, 'cpuUsage').mockReturnValue({ user: 2_000_000, system: 0 });
+    onTestFinished(() => spy.mockRestore());
+    const replies = await client.pipeline('MULTI', 'WIN.ADD k a', `KEYS *${'k'.repeat(1000)}x`, 'WIN.ADD k b', 'EXEC');
+    const overdue = refusal('not run: a transaction is limited to 1000 ms');
+    expect(replies.at(-1).slice(1)).toEqual([overdue, overdue]);
+  });
+
   it('stops after a second of work, and says which commands were not run', async () => {
     const { client, other } = await launchPair();
     await client.ask('SBF.RESERVE k MODE stream BYTES 64kb CELLBITS 8');

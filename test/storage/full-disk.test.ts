@@ -1,5 +1,12 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { pino } from 'pino';
 import { afterEach, beforeEach, describe, expect, it, vi } from 'vitest';
+import { ALL_COMMANDS } from '../../protocol/commands.js';
+import { FRAME_LIMITS } from '../../protocol/limits.js';
+import { Request } from '../../protocol/request.js';
+import { RequestReader } from '../../protocol/request-reader.js';
+import { resolve } from '../../server/commands/registry.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { BatchClock } from '../../server/keyspace/clock.js';
 import { planFilter } from '../../server/plans.js';
@@ -9,6 +16,7 @@ import { LocalBackend } from '../../server/storage/local/local-backend.js';
 import { restore } from '../../server/storage/restore.js';
 import { FakeClock } from '../support/fake-clock.js';
 import { Random } from '../support/random.js';
+import { fixture } from './directories.js';
 import { FakeDisk } from './fake-disk.js';
 
 const KIB = 1024;
@@ -41,7 +49,7 @@ class Rig {
     const space = new DiskSpace(this.disk, RESERVE_BYTES);
     const replica = await restore(journal, budget);
     await space.spendReserve();
-    await journal.claim();
+    await journal.claim(true);
     await space.check(budget.used, replica.position - replica.snapshotStart);
     const log = pino({ level: 'warn' }, { write: (line) => this.logged.push(JSON.parse(line).msg) });
     const parts = { journal, space, budget, log, clock: this.batchClock, minLogBytes: this.minLogBytes };
@@ -103,7 +111,7 @@ class Rig {
   lostOf(key: string) {
     const { keyspace, time } = this.backend;
     const entry = keyspace.find(key, time.now);
-    return this.acknowledged.get(key).filter((item) => entry?.check(item, ~item, time.now) !== 1);
+    return this.acknowledged.get(key).filter((item) => entry?.filter.check(item, ~item, time.now) !== 1);
   }
 }
 
@@ -137,6 +145,73 @@ describe.each([
     expect(rig.acknowledged.get('kept')).toHaveLength(200);
     expect(rig.lostOf('kept')).toEqual([]);
   });
+});
+
+describe.each([0, 10, 200])('a disk with no reserve and %i bytes free', (free) => {
+  async function stuck(seed: number) {
+    const rig = await new Rig(seed).start();
+    await rig.fill();
+    await rig.disk.remove('reserve');
+    rig.disk.capacity = rig.disk.usedBytes + free;
+    await rig.kill();
+    await rig.tick(8);
+    return rig;
+  }
+
+  function flush({ backend }: Rig) {
+    const { keyspace, time } = backend.routeAll(true)[0] as LocalBackend;
+    keyspace.dropAll(time.now);
+    return backend.commit().outcome();
+  }
+
+  it('takes writes again after FLUSHALL, and a power cut on the way leaves all of the keys or none', async () => {
+    const rig = await stuck(free);
+    const cuts = [];
+    let isFlushed = false;
+    rig.disk.before = () => cuts.push({ disk: rig.disk.afterPowerCut(50), isFlushed });
+    expect(await flush(rig)).toBeNull();
+    // A record that fits is synced within a second.
+    isFlushed = free < 200;
+    await rig.tick(16);
+    rig.disk.before = () => undefined;
+    expect(await rig.add('after')).toBeNull();
+    await rig.kill();
+    expect([rig.backend.keyspace.size, rig.lostOf('after')]).toEqual([1, []]);
+
+    for (const cut of cuts) {
+      const { keyspace, time } = await restore(new FileJournal(cut.disk, 'no'), new MemoryBudget());
+      const entry = keyspace.find('bulk', time);
+      if (cut.isFlushed) expect(entry).toBeNull();
+      if (entry) expect(rig.acknowledged.get('bulk').every((item) => entry.filter.check(item, ~item, time) === 1)).toBe(true);
+    }
+  });
+});
+
+it('opens a directory of format 2 with no room for a new log, and empties it', async () => {
+  const rig = new Rig(1);
+  const dir = join(fixture(2), 'data');
+  for (const name of readdirSync(dir)) await (await rig.disk.create(name)).write(readFileSync(join(dir, name)), 0);
+  rig.disk.capacity = rig.disk.usedBytes;
+  await rig.start();
+  await rig.tick(8);
+  const { keyspace, time } = rig.backend;
+  expect(keyspace.size).toBeGreaterThan(0);
+  keyspace.dropAll(time.now);
+  expect(await rig.backend.commit().outcome()).toBeNull();
+  await rig.tick(16);
+  expect(await rig.add('after')).toBeNull();
+});
+
+it('takes no write on a full disk that could be repeated without end', () => {
+  const writes = ALL_COMMANDS.filter(({ flags, name }) => flags.includes('write') && !name.includes('|'));
+  const allowed = writes.filter(({ name, arity }) => {
+    const [reader, request] = [new RequestReader(), new Request()];
+    const words = [name, ...Array(Math.abs(arity) - 1).fill('k')];
+    reader.push(Buffer.from(`${words.join(' ')}\r\n`));
+    reader.next(request, FRAME_LIMITS);
+    return !resolve(request).grows;
+  });
+  expect(allowed.map(({ name }) => name).sort()).toEqual(['del', 'flushall', 'flushdb', 'unlink']);
 });
 
 it('puts off a snapshot that would not fit, warns once, and goes on taking writes', async () => {

@@ -10,7 +10,7 @@ import { snapshotChunks } from '../snapshot-writer.js';
 import { type Disk, realDisk, syncDirectory } from './disk.js';
 import { FileJournal } from './file-journal.js';
 import { DirectoryLock } from './lock.js';
-import { logsAmong, SET_ASIDE_PREFIX, SNAPSHOT } from './names.js';
+import { DISCARDED, logsAmong, SET_ASIDE_PREFIX, SNAPSHOT } from './names.js';
 import { DIRECTORY_MODE } from './open.js';
 
 export interface CheckReport {
@@ -28,7 +28,10 @@ export async function dataFilesIn(disk: Disk, dir: string): Promise<string[]> {
     if (error.code === 'ENOENT') return [];
     throw new Error(`cannot read ${dir}: ${messageOf(error)}`);
   });
-  const files = [...names.filter((name) => name === SNAPSHOT), ...logsAmong(names).map((log) => log.name)];
+  const files = [
+    ...names.filter((name) => name === SNAPSHOT || name === DISCARDED),
+    ...logsAmong(names).map((log) => log.name),
+  ];
   if (files.length === 0) throw new Error(`${dir} holds no ebbd data; name the data directory with --dir`);
   return files;
 }

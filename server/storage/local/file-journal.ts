@@ -3,9 +3,10 @@ import { type FlawHandler, FORMAT_VERSION, refuseFlaw } from '../errors.js';
 import { FILE_HEADER_BYTES, fileHeader } from '../frames.js';
 import type { BatchVisitor, Journal, StoredSnapshot } from '../journal.js';
 import type { Disk } from './disk.js';
+import { isDiskFull } from './disk-space.js';
 import { LogFile } from './log-file.js';
 import { type LogEnd, LogScan } from './log-scan.js';
-import { logName, logsAmong, NEW_LOG, NEW_SNAPSHOT, SNAPSHOT } from './names.js';
+import { DISCARDED, logName, logsAmong, NEW_LOG, NEW_SNAPSHOT, SNAPSHOT } from './names.js';
 import { writeSnapshotFile } from './snapshot-file.js';
 
 const MIB = 1024 * 1024;
@@ -22,6 +23,8 @@ export class FileJournal implements Journal {
   private active: LogFile | null = null;
   /** Appends wait for this promise while the journal switches to a new log file. */
   private switching: Promise<unknown> | null = null;
+  /** Why there is no log file to append to, if the disk had no room to start one. */
+  private lackOfRoom: unknown = null;
   private timer: NodeJS.Timeout | undefined;
 
   constructor(
@@ -37,7 +40,8 @@ export class FileJournal implements Journal {
 
   async loadSnapshot(): Promise<StoredSnapshot | null> {
     const { disk } = this;
-    return (await disk.list()).includes(SNAPSHOT)
+    const names = await disk.list();
+    return names.includes(SNAPSHOT) && !names.includes(DISCARDED)
       ? { source: disk.pathOf(SNAPSHOT), chunks: disk.read(SNAPSHOT) }
       : null;
   }
@@ -48,7 +52,8 @@ export class FileJournal implements Journal {
         ? this.readActive(this.active)
         : this.disk.read(name, start, end);
     const files = { list: () => this.disk.list(), pathOf: (name: string) => this.disk.pathOf(name), read };
-    this.end = await new LogScan(files, from, visit, this.onFlaw).run();
+    const isDiscarded = (await this.disk.list()).includes(DISCARDED);
+    this.end = isDiscarded ? null : await new LogScan(files, from, visit, this.onFlaw).run();
   }
 
   async claim(forDeletes = false): Promise<void> {
@@ -58,11 +63,33 @@ export class FileJournal implements Journal {
       return this.active.repair(forDeletes);
     }
     await this.disk.remove(NEW_SNAPSHOT);
-    if (this.end) await this.resume(this.end);
-    else await this.startLog(() => Promise.resolve(0));
+    await this.removeDiscarded();
+    try {
+      if (this.end) await this.resume(this.end);
+      else await this.startLog(() => Promise.resolve(0));
+    } catch (error) {
+      if (!forDeletes || !isDiskFull(error)) throw error;
+      this.lackOfRoom = error;
+    }
+  }
+
+  /** Gives up all that is stored, in one step that takes no room on the disk. Read and claim the journal again afterwards. */
+  async discard(): Promise<void> {
+    const { disk } = this;
+    const newest = logsAmong(await disk.list()).at(-1);
+    if (newest === undefined) return;
+    await disk.rename(newest.name, DISCARDED);
+    await disk.syncDirectory().catch(async (error) => {
+      await disk.rename(DISCARDED, newest.name);
+      throw error;
+    });
+    const { active } = this;
+    this.active = this.end = null;
+    await active?.close().catch(() => undefined);
   }
 
   async append(_position: number, records: Buffer): Promise<void> {
+    if (!this.active && this.lackOfRoom) await this.claim();
     if (this.log.unsyncedBytes > MAX_UNSYNCED_BYTES) await this.log.sync();
     while (this.switching) await this.switching;
     const { log } = this;
@@ -116,7 +143,7 @@ export class FileJournal implements Journal {
   async close(): Promise<void> {
     clearInterval(this.timer);
     const { active } = this;
-    this.active = null;
+    this.active = this.lackOfRoom = null;
     await active?.sync().finally(() => active.close());
   }
 
@@ -149,8 +176,18 @@ export class FileJournal implements Journal {
   }
 
   private get log(): LogFile {
-    if (!this.active) throw new Error('the journal is not claimed');
+    if (!this.active) throw this.lackOfRoom ?? new Error('the journal is not claimed');
     return this.active;
+  }
+
+  private async removeDiscarded(): Promise<void> {
+    const { disk } = this;
+    if (!(await disk.list()).includes(DISCARDED)) return;
+    await disk.remove(SNAPSHOT);
+    await this.trim(Number.POSITIVE_INFINITY);
+    await disk.syncDirectory();
+    await disk.remove(DISCARDED);
+    await disk.syncDirectory();
   }
 
   /**

@@ -22,6 +22,8 @@ const MAX_READ_WAIT_MS = 5000;
 /** Working out whether a snapshot would free space costs about as much as taking one, so it waits longer for more state. */
 const TICKS_BETWEEN_TRIES = 4;
 const BYTES_FOR_ANOTHER_TICK = 16 * 1024 * 1024;
+/** Files of less than a disk block would take as much room when they were made again. */
+const MIN_DISCARDED_BYTES = 4096;
 const DISK_FULL =
   'MISCONF the disk is full (ENOSPC), so nothing was applied; deletes work, and writes resume when they or expiry have freed enough';
 
@@ -123,6 +125,7 @@ export class LocalBackend implements Backend, Store {
     clearInterval(this.timer);
     this.keyspace.arrivals.abandonAll(this.time.now);
     await this.tending;
+    await this.recovering;
     this.recordSkew();
     // A failure has been logged, and the log still holds whatever was acknowledged.
     await (save ? this.save() : this.recorder.flush()).catch(() => undefined);
@@ -132,6 +135,11 @@ export class LocalBackend implements Backend, Store {
     this.keyspace.close();
     if (this.parts.journal.failure) await this.parts.journal.claim().catch(() => undefined);
     await this.parts.journal.close();
+  }
+
+  private get isEmpty(): boolean {
+    const { keyspace, time } = this;
+    return keyspace.liveKeys(time.now) + keyspace.markers.count + keyspace.arrivals.size === 0;
   }
 
   private refuse(write: boolean): Refusal | null {
@@ -149,7 +157,7 @@ export class LocalBackend implements Backend, Store {
         this.parts.space?.noteAppended(FRAME_HEADER_BYTES + bytes);
         this.snapshotter.saveIfLogIsLong();
       },
-      onFailed: (error) => this.rollBack(error),
+      onFailed: (error) => (isDiskFull(error) && this.isEmpty ? this.discardFiles(error) : this.rollBack(error)),
     });
     const { space } = this.parts;
     const room = space && {
@@ -192,6 +200,10 @@ export class LocalBackend implements Backend, Store {
     if (!space.isTightFor(budget.used) || this.ticksUntilTry-- > 0) return;
     this.ticksUntilTry = TICKS_BETWEEN_TRIES + budget.used / BYTES_FOR_ANOTHER_TICK;
     await this.snapshotter.saveIfThatFreesSpace();
+    const { snapshotBytes, logBytes, saving } = this.snapshotter;
+    const isIdleAndEmpty = this.refusal === null && !saving && this.commit() === null && this.isEmpty;
+    if (space.isShort && isIdleAndEmpty && snapshotBytes + logBytes > MIN_DISCARDED_BYTES)
+      this.discardFiles(Object.assign(new Error('there is no room for an empty snapshot'), { code: 'ENOSPC' }));
   }
 
   private recordSkew(): void {
@@ -207,15 +219,36 @@ export class LocalBackend implements Backend, Store {
   }
 
   private rollBack(error: unknown): void {
-    this.serving = false;
-    this.readsWaitUntil = performance.now() + MAX_READ_WAIT_MS;
     this.recorder.stop(this.refuseWrites(error));
-    this.keyspace.close();
+    this.stopServing();
     this.recover();
   }
 
-  private recover(): void {
-    this.recovering ??= this.tryRecovery()
+  private stopServing(): void {
+    this.serving = false;
+    this.readsWaitUntil = performance.now() + MAX_READ_WAIT_MS;
+    this.keyspace.close();
+  }
+
+  /** The way out of a disk with no room at all, even for the record of a FLUSHALL. No key is left, so no file is needed. */
+  private discardFiles(error: unknown): void {
+    const refusal = this.refuseWrites(error);
+    const { recorder, recovering } = this;
+    const discard = async (): Promise<void> => {
+      await this.parts.journal.discard().then(
+        () => recorder.stopAsStored(refusal),
+        () => recorder.stop(refusal),
+      );
+      this.stopServing();
+    };
+    // A snapshot under way would be writing files, and waiting for this very commit.
+    if (this.snapshotter.saving || recovering) this.rollBack(error);
+    else this.recover(discard());
+  }
+
+  private recover(first?: Promise<void>): void {
+    this.recovering ??= Promise.resolve(first)
+      .then(() => this.tryRecovery())
       .catch((error) => this.reportRecoveryError(messageOf(error)))
       .finally(() => {
         this.recovering = null;

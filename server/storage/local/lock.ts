@@ -11,6 +11,7 @@ import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { FILE_MODE } from './disk.js';
+import { isDiskFull } from './disk-space.js';
 import { LOCK } from './names.js';
 
 const TOUCH_MS = 500;
@@ -68,10 +69,11 @@ export class DirectoryLock {
   /** Call before writing. `onLost` is told if another process takes over, which it does only if this one froze. */
   async announce(onLost: () => void): Promise<void> {
     if ((await this.readMark()) !== this.found) throw inUse(this.dir);
-    await writeFile(this.path, this.mark, { mode: FILE_MODE });
+    let isWritten = await this.writeMark();
     const touch = async (): Promise<void> => {
       const mark = await this.readMark();
       if (mark === this.mark) await utimes(this.path, new Date(), new Date());
+      else if (!mark && !isWritten && this.timer) isWritten = await this.writeMark();
       else if (mark && this.timer) onLost();
     };
     // A failing disk is reported by the journal.
@@ -83,6 +85,17 @@ export class DirectoryLock {
     this.timer = undefined;
     if ((await this.readMark()) === this.mark) await rm(this.path, { force: true });
     await this.releaseKernelLock();
+  }
+
+  /** On a full disk the file stays empty, but each attempt touches it. The server must start, so that data can be deleted. */
+  private async writeMark(): Promise<boolean> {
+    try {
+      await writeFile(this.path, this.mark, { mode: FILE_MODE });
+      return true;
+    } catch (error) {
+      if (isDiskFull(error)) return false;
+      throw error;
+    }
   }
 
   private readMark(): Promise<string | null> {

@@ -91,7 +91,7 @@ export class LogFile {
     await this.file.write(this.unsynced, this.syncedOffset);
     await this.syncOnce();
     try {
-      await this.file.write(Buffer.alloc(forDeletes ? 1 : PROBE_BYTES + this.refusedBytes), this.end);
+      await this.file.write(Buffer.alloc(forDeletes ? 0 : PROBE_BYTES + this.refusedBytes), this.end);
       await this.file.sync();
     } finally {
       await this.cutAtEnd();

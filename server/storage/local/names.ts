@@ -5,6 +5,8 @@ export const LOCK = 'lock';
 export const RESERVE = 'reserve';
 export const NEW_SNAPSHOT = 'snapshot.tmp';
 export const NEW_LOG = 'log.tmp';
+/** While a file has this name, the snapshot and the logs count as deleted. */
+export const DISCARDED = 'discarded';
 export const SET_ASIDE_PREFIX = 'damaged-';
 
 export interface LogName {
@@ -26,6 +28,6 @@ export function logsAmong(names: readonly string[]): LogName[] {
 }
 
 export function isOurs(name: string): boolean {
-  const fixed = [SNAPSHOT, LOCK, RESERVE, NEW_SNAPSHOT, NEW_LOG];
+  const fixed = [SNAPSHOT, LOCK, RESERVE, NEW_SNAPSHOT, NEW_LOG, DISCARDED];
   return fixed.includes(name) || name.startsWith(SET_ASIDE_PREFIX) || logsAmong([name]).length > 0;
 }

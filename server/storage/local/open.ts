@@ -46,7 +46,7 @@ export async function openDirectory(
       lost.abort(new Error(`another ebbd has taken over ${dir}`));
       onLockLost(lost.signal.reason);
     });
-    await journal.claim();
+    await journal.claim(true);
     if (journal.end?.tornBytes) {
       const { name, offset, tornBytes } = journal.end;
       log.warn({ file: disk.pathOf(name), offset, bytes: tornBytes }, 'dropped a torn record at the end of the log');
