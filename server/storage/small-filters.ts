@@ -28,23 +28,30 @@ export function writeSmallFilter(
   saveList(heads.pageOf(slot), heads.offsetOf(slot), key, out.view, start);
 }
 
-/** A filter that is unsound goes to `onUnsound`, and those after it are still read. */
-export function* readSmallFilters(input: ByteReader, onUnsound: (error: unknown) => void): Generator<SavedList> {
-  const plans: Plan[] = [];
+/** Gives each filter to `take`. What is wrong with one, or with a plan, goes to `onUnsound`, and the others are still read. */
+export function readSmallFilters(
+  input: ByteReader,
+  take: (saved: SavedList) => void,
+  onUnsound: (error: unknown) => void,
+): void {
+  const plans: (Plan | undefined)[] = [];
+  const attempt = <T>(read: () => T): T | undefined => {
+    try {
+      return read();
+    } catch (error) {
+      onUnsound(error);
+      return undefined;
+    }
+  };
   while (!input.done) {
     const number = input.varint();
-    if (number === plans.length) plans.push(readPlan(input));
+    if (number === plans.length) plans.push(attempt(() => readPlan(input)));
     const plan = plans[number];
     const length = input.varint();
     const start = input.take(length);
-    let saved: SavedList;
-    try {
+    attempt(() => {
       if (plan?.listRules === undefined) throw new Error('a small filter has no plan that allows it');
-      saved = readSavedList(input.view, start, length, plan);
-    } catch (error) {
-      onUnsound(error);
-      continue;
-    }
-    yield saved;
+      take(readSavedList(input.view, start, length, plan));
+    });
   }
 }

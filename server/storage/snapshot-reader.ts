@@ -2,6 +2,7 @@ import { messageOf, quoted } from '../../protocol/errors.js';
 import type { SegmentedFilter } from '../filters/core/filter.js';
 import type { Entry } from '../keyspace/entry.js';
 import { forEachEntry } from '../keyspace/markers/entries.js';
+import type { SavedList } from '../keyspace/small/saved-list.js';
 import { ByteReader } from './bytes.js';
 import type { FlawHandler } from './errors.js';
 import { endOf, FILE_HEADER_BYTES, type Frame, FrameReader } from './frames.js';
@@ -80,10 +81,11 @@ export class SnapshotReader {
       if (kind === SEGMENT) current.filter.loadSegment(input.state(), savedAt);
       else current.filter.loadClaims(input.state());
     } else if (kind === SMALL_FILTERS) {
-      for (const saved of readSmallFilters(input, (error) => this.flaw(messageOf(error)))) {
+      const take = (saved: SavedList): void => {
         keyspace.adoptList(saved);
         replica.noteSaved(saved.id, savedAt);
-      }
+      };
+      readSmallFilters(input, take, (error) => this.flaw(messageOf(error)));
     } else if (kind === MARKERS) {
       keyspace.budget.waive(() => {
         const table = keyspace.markers.tableFor(input.blob());
