@@ -97,7 +97,7 @@ export class Runner {
       if (isGenerator(result)) {
         let step = result.next();
         while (!step.done && timer !== null)
-          // Only reads work in steps, so one that is stopped has changed nothing.
+          // A command makes its change in its last step, so one that is stopped has made none.
           step = timer.overdue ? result.throw(new CommandError(EXEC_OVERDUE)) : result.next();
         result = step.done ? step.value : finishInSlices(result);
       }

@@ -182,7 +182,8 @@ describe.each([0, 10, 200])('a disk with no reserve and %i bytes free', (free) =
       const { keyspace, time } = await restore(new FileJournal(cut.disk, 'no'), new MemoryBudget());
       const entry = keyspace.find('bulk', time);
       if (cut.isFlushed) expect(entry).toBeNull();
-      if (entry) expect(rig.acknowledged.get('bulk').every((item) => entry.filter.check(item, ~item, time) === 1)).toBe(true);
+      if (entry)
+        expect(rig.acknowledged.get('bulk').every((item) => entry.filter.check(item, ~item, time) === 1)).toBe(true);
     }
   });
 });

@@ -1,10 +1,10 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { KEY, TICK } from '../../server/keyspace/small/head-layout.js';
 import { ByteWriter } from '../../server/storage/bytes.js';
 import { FILE_HEADER_BYTES, FRAME_HEADER_BYTES, sealFrame } from '../../server/storage/frames.js';
 import { checkDirectory } from '../../server/storage/local/check.js';
-import { KEY, TICK } from '../../server/keyspace/small/head-layout.js';
 import { FakeClock } from '../support/fake-clock.js';
 import { infoField } from '../support/info.js';
 import { freePort } from '../support/ports.js';
@@ -86,12 +86,16 @@ test.each([
   await server.stop();
   const next = await launchOn(dir, clock);
   expect(await infoField(next.client, 'used_memory')).toBeLessThanOrEqual(ranIn);
-  const replies = await next.client.pipeline('DBSIZE', 'REPLAY.CLAIM k-0 u ITEMS job', 'WIN.CLAIM k-4999 t RENEW ITEMS job');
+  const replies = await next.client.pipeline(
+    'DBSIZE',
+    'REPLAY.CLAIM k-0 u ITEMS job',
+    'WIN.CLAIM k-4999 t RENEW ITEMS job',
+  );
   expect(replies).toEqual([5000, ['busy'], ['claimed']]);
 });
 
 test('an ALTER that small filters must grow for stays within maxmemory', async () => {
-  const { client } = await launchOn(undefined, undefined, { maxmemory: 2 * MIB });
+  const { client } = await launchOn(undefined, undefined, { maxMemory: 2 * MIB });
   const keys = items('k', 4000);
   await client.pipeline(...keys.map((key) => `REPLAY.INSERT ${key} TTL 30d ITEMS a`));
   const replies = await client.pipeline(...keys.map((key) => `REPLAY.ALTER ${key} TTL 60d`));
