@@ -19,6 +19,7 @@ export function backupCommand(): Command {
     .argument('<file>', 'the file to write; - is standard output')
     .option('--dir <directory>', 'a data directory that no server is using', nonEmpty)
     .option('--match <pattern>', 'save only the keys that match this glob pattern', nonEmpty, '*')
+    .option('--allow-partial', 'accept a backup that is empty, or lacks keys that the user may not read')
     .action(async (file, flags) => (await import('./backup/backup.js')).backup(file, flags));
 }
 

@@ -1,14 +1,10 @@
-import { randomUUID } from 'node:crypto';
-import { rmSync } from 'node:fs';
-import { open, realpath, rename, stat } from 'node:fs/promises';
-import { dirname, resolve } from 'node:path';
-import { messageOf } from '../../../protocol/errors.js';
+import { resolve } from 'node:path';
 import { slotsOfGroup } from '../../../protocol/slots.js';
 import { dumpDirectory } from '../../storage/backup/directory.js';
 import { BackupWriter } from '../../storage/backup/file.js';
 import { countOf, readMarkerPart } from '../../storage/backup/markers.js';
 import { END, MARKERS, partsIn } from '../../storage/backup/parts.js';
-import { FILE_MODE, syncDirectory } from '../../storage/local/disk.js';
+import { withOutput } from './output.js';
 import { Progress } from './progress.js';
 import { Servers } from './servers.js';
 
@@ -17,17 +13,24 @@ interface BackupFlags {
   readonly dir?: string;
   readonly match: string;
   readonly timeout: number;
+  readonly allowPartial?: boolean;
 }
 
-const SYNC_EVERY_BYTES = 32 * 1024 * 1024;
+const MAX_READINGS_OF_GROUP = 10;
 
-/** A chunk, and the number of SET NX keys that were left out along with it. */
-type Portion = [chunk: Buffer, leftOut: number];
+interface Portion {
+  readonly group: number;
+  /** A group's first portion comes again if its reading was interrupted, and then cancels the earlier ones. */
+  readonly isFirst: boolean;
+  readonly chunk: Buffer;
+  readonly markersLeftOut: number;
+  /** The filters that the user may not read. */
+  readonly hidden: number;
+}
 
-type ReadReply = [groups: number, cursor: Buffer, ...Portion];
-type Write = (bytes: Buffer) => Promise<unknown>;
+type ReadReply = [groups: number, cursor: Buffer, chunk: Buffer, markersLeftOut: number, hidden?: number];
 
-export async function backup(file: string, { url, dir, match, timeout }: BackupFlags): Promise<void> {
+export async function backup(file: string, { url, dir, match, timeout, allowPartial }: BackupFlags): Promise<void> {
   if ((url === undefined) === (dir === undefined)) throw new Error('give either --url or --dir');
   if (file === '-' && process.stdout.isTTY) throw new Error('a backup is binary; give a file name, or pipe it');
   const pattern = Buffer.from(match);
@@ -35,101 +38,76 @@ export async function backup(file: string, { url, dir, match, timeout }: BackupF
     url === undefined ? dumpStopped(resolve(dir as string), pattern) : dumpServers(url, pattern, timeout);
   const progress = new Progress('Saving');
   let markersLeftOut = 0;
-  await withOutput(file, async (write) => {
+  await withOutput(file, async (write, mayReplaceKeys) => {
     const writer = new BackupWriter();
     await write(writer.header());
-    for await (const [chunk, leftOut] of portions) {
-      markersLeftOut += leftOut;
+    let start = { group: -1, position: 0, filters: 0, markers: 0 };
+    for await (const portion of portions) {
+      const { group, chunk } = portion;
+      if (group !== start.group) {
+        start = { group, position: writer.position, filters: progress.filters, markers: progress.markers };
+      } else if (portion.isFirst) {
+        await write(writer.cancelFrom(start.position));
+        [progress.filters, progress.markers] = [start.filters, start.markers];
+      }
+      if (match === '*' && !allowPartial && portion.hidden + portion.markersLeftOut > 0)
+        throw notSaved('this user may not read every key; use one with allkeys, or choose keys with --match');
+      markersLeftOut += portion.markersLeftOut;
       if (chunk.length === 0) continue;
       const parts = [...partsIn(chunk)];
       for (const part of parts) if (part[0] === MARKERS) progress.markers += countOf(readMarkerPart(part));
       progress.add(parts.filter((part) => part[0] === END).length, chunk.length);
       await write(writer.frame(chunk));
     }
+    if (progress.filters + progress.markers === 0 && !allowPartial) {
+      if (match !== '*') throw notSaved('no key matches --match');
+      if (mayReplaceKeys) throw notSaved('there are no keys; check that this is the right server and data directory');
+    }
     await write(writer.end());
   }).finally(() => progress.clear());
-  console.error(
-    `Saved ${progress.summary}.${progress.filters === 0 && match !== '*' ? ' No key matches --match.' : ''}`,
-  );
+  console.error(`Saved ${progress.summary}.`);
   if (markersLeftOut === 0) return;
   console.error(
     `Left out ${markersLeftOut} of the keys, which SET NX made. Their names are not kept, so only a backup without --match, by a user with all keys, holds them.`,
   );
 }
 
+function notSaved(reason: string): Error {
+  return new Error(`${reason}. No backup was made; give --allow-partial to make one all the same.`);
+}
+
 async function* dumpStopped(dir: string, pattern: Buffer): AsyncGenerator<Portion> {
   const dump = await dumpDirectory(dir, pattern.toString('latin1'));
-  do yield [dump.nextChunk(), dump.markersLeftOut];
-  while (!dump.done);
+  for (let isFirst = true; !dump.done || isFirst; isFirst = false)
+    yield { group: 0, isFirst, chunk: dump.nextChunk(), markersLeftOut: dump.markersLeftOut, hidden: 0 };
 }
 
 async function* dumpServers(url: string, pattern: Buffer, timeoutMs: number): AsyncGenerator<Portion> {
   const servers = await Servers.open(url, timeoutMs);
-  const read = (group: number, groups: number, cursor: string): Promise<ReadReply> => {
+  const read = (group: number, groups: number, cursor: string): Promise<[isFirst: boolean, ReadReply]> => {
     const [slot] = slotsOfGroup(group, groups);
-    const reply = servers.retrying(() => servers.call(slot, 'backup.read', group, cursor, pattern));
+    const reply = servers.retrying(async (isRepeat): Promise<[boolean, ReadReply]> => {
+      // Keys may have been renamed while no reading was open, so the group starts again.
+      const from = isRepeat ? '0' : cursor;
+      return [from === '0', (await servers.call(slot, 'backup.read', group, from, pattern)) as ReadReply];
+    });
     // It is awaited only after the chunk before it has been written.
     reply.catch(() => undefined);
-    return reply as Promise<ReadReply>;
+    return reply;
   };
   try {
-    for (let group = 0, next: ReturnType<typeof read> | null = read(0, 1, '0'); next !== null; ) {
-      const [groups, cursor, chunk, leftOut]: ReadReply = await next;
-      if (String(cursor) === '0') group++;
+    for (let group = 0, readings = 0, next: ReturnType<typeof read> | null = read(0, 1, '0'); next !== null; ) {
+      const [isFirst, [groups, cursor, chunk, markersLeftOut, hidden = 0]]: [boolean, ReadReply] = await next;
+      if (isFirst && ++readings > MAX_READINGS_OF_GROUP)
+        throw new Error(
+          `the backup was interrupted ${MAX_READINGS_OF_GROUP} times, by lost connections or by an output that stalled`,
+        );
+      const portion = { group, isFirst, chunk, markersLeftOut, hidden };
+      if (String(cursor) === '0') [group, readings] = [group + 1, 0];
       next = group < groups ? read(group, groups, String(cursor)) : null;
-      yield [chunk, leftOut];
+      yield portion;
     }
   } finally {
     servers.close();
   }
-}
-
-/** A file appears under its name only when it is whole and on the disk, so a failure leaves the last backup as it was. */
-async function withOutput(file: string, produce: (write: Write) => Promise<void>): Promise<void> {
-  if (file === '-') {
-    process.stdout.on('error', () => undefined);
-    const write: Write = (bytes) =>
-      new Promise((done, fail) =>
-        process.stdout.write(bytes, (error) => (error ? fail(cannotWrite(file, error)) : done(null))),
-      );
-    return produce(write);
-  }
-  const isSpecial = (await stat(file).catch(() => null))?.isFile() === false;
-  const target = isSpecial ? file : await realpath(file).catch(() => resolve(file));
-  const path = isSpecial ? file : `${target}.${randomUUID()}.tmp`;
-  const fail = (error: unknown): never => {
-    throw cannotWrite(file, error);
-  };
-  const handle = await open(path, isSpecial ? 'w' : 'wx', FILE_MODE).catch(fail);
-  if (!isSpecial) {
-    process.once('exit', () => rmSync(path, { force: true }));
-    for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.once(signal, () => process.exit(1));
-  }
-  try {
-    let unsynced = 0;
-    let syncing: Promise<void> = Promise.resolve();
-    await produce(async (bytes) => {
-      await handle.writeFile(bytes).catch(fail);
-      unsynced += bytes.length;
-      if (isSpecial || unsynced < SYNC_EVERY_BYTES) return;
-      unsynced = 0;
-      // The disk works while more is read. A failed sync is reported only once, so each one's outcome must be seen.
-      await syncing;
-      syncing = handle.datasync().catch(fail);
-      syncing.catch(() => undefined);
-    });
-    if (isSpecial) return;
-    await syncing;
-    await handle.sync().catch(fail);
-    await rename(path, target).catch(fail);
-    await syncDirectory(dirname(target));
-  } finally {
-    await handle.close();
-  }
-}
-
-function cannotWrite(file: string, error: unknown): Error {
-  return new Error(
-    `cannot write ${file === '-' ? 'to standard output' : file}: ${messageOf(error).replace(/, \w+ '.*$/, '')}`,
-  );
 }

@@ -1,7 +1,7 @@
 import { messageOf, quoted } from '../../../protocol/errors.js';
 import { chunksOf, FIRST_FRAME, type FilePlace, type ReadAt } from '../../storage/backup/file.js';
 import { countOf, readMarkerPart } from '../../storage/backup/markers.js';
-import { BEGIN, END, MARKERS, readBeginning } from '../../storage/backup/parts.js';
+import { BEGIN, CANCEL, END, MARKERS, readBeginning } from '../../storage/backup/parts.js';
 import { ByteReader } from '../../storage/bytes.js';
 
 /** Where a piece starts: its frame, and its offset in that frame's chunk. */
@@ -19,6 +19,8 @@ export interface Piece {
   readonly place: PiecePlace;
   /** Set if the piece is a run of SET NX keys, and no filter. Its chunk is then the one part, and its key is empty. */
   readonly markers?: number;
+  /** Set if the piece only cancels those from this position up to itself. */
+  readonly cancelsFrom?: number;
 }
 
 /** A server loads a piece in one step, so a piece ends with the part that brings it to this size. Smaller ones slow a restore. */
@@ -27,7 +29,7 @@ const NO_KEY = Buffer.alloc(0);
 
 /**
  * Cuts a backup into pieces, from one that is the first of its filter. A filter may begin before the one before it has
- * ended: the backup met a failover there, and read that filter again.
+ * ended: a backup of format 2 met a failover there, and read that filter again.
  */
 export function* piecesOf(
   read: ReadAt,
@@ -43,9 +45,12 @@ export function* piecesOf(
       for (let start = input.at, isFirst = false; !input.done; ) {
         const at = input.at;
         const part = input.blob();
-        if (part[0] === MARKERS) {
-          const markers = countOf(readMarkerPart(part));
-          pieces.push({ key: NO_KEY, chunk: part, isFirst: true, isLast: true, place: { frame, at }, markers });
+        if (part[0] === MARKERS || part[0] === CANCEL) {
+          const meaning =
+            part[0] === MARKERS
+              ? { markers: countOf(readMarkerPart(part)) }
+              : { cancelsFrom: new ByteReader(part.subarray(1)).varint() };
+          pieces.push({ key: NO_KEY, chunk: part, isFirst: true, isLast: true, place: { frame, at }, ...meaning });
           key = null;
           continue;
         }

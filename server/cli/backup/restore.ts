@@ -6,6 +6,7 @@ import { messageOf, quoted } from '../../../protocol/errors.js';
 import { slotOfKey } from '../../../protocol/slots.js';
 import { MAX_CHUNK_BYTES, type ReadAt } from '../../storage/backup/file.js';
 import { FILE_MODE } from '../../storage/local/disk.js';
+import { Contents } from './contents.js';
 import { MarkerSender } from './markers.js';
 import { type Piece, type PiecePlace, piecesOf } from './pieces.js';
 import { Progress } from './progress.js';
@@ -40,22 +41,24 @@ export async function restore(file: string, { url, replace = false, timeout }: R
         const bytes = bufferFor(length);
         return bytes.subarray(0, readSync(fd, bytes, 0, length, offset));
       };
-    const pieces = (from?: PiecePlace): Generator<Piece> => piecesOf(readInto(Buffer.allocUnsafe), source, from);
     // The check keeps no piece, so one buffer serves it.
     const scratch = Buffer.allocUnsafe(MAX_CHUNK_BYTES);
-    await checkFirst(
-      servers,
-      piecesOf(
-        readInto(() => scratch),
-        source,
-      ),
-      replace,
-    ).catch((error) => {
+    const firstReading = piecesOf(
+      readInto(() => scratch),
+      source,
+    );
+    const contents = await checkFirst(servers, firstReading, replace).catch((error) => {
       throw new Error(`${messageOf(error)}. Nothing was changed.`);
     });
+    const pieces = (from?: PiecePlace): Generator<Piece> =>
+      contents.toRestore(piecesOf(readInto(Buffer.allocUnsafe), source, from));
     const progress = new Progress('Restoring', fstatSync(fd).size);
     await new Restorer(servers, pieces, replace, progress).run().finally(() => progress.clear());
     console.error(`Restored ${progress.summary}.`);
+    for (const { saved, name } of contents.renamed.values())
+      console.error(
+        `Two filters were saved as ${quoted(saved)}, because of a RENAME during the backup. The earlier is now ${quoted(name)}; RENAME or DEL it.`,
+      );
   } finally {
     servers.close();
     await handle?.close();
@@ -79,27 +82,24 @@ async function openSeekable(file: string): Promise<FileHandle> {
 }
 
 /** Reads the whole file, which proves it sound, and looks for keys that are in the way. */
-async function checkFirst(servers: Servers, pieces: Iterable<Piece>, replace: boolean): Promise<void> {
+async function checkFirst(servers: Servers, pieces: Iterable<Piece>, replace: boolean): Promise<Contents> {
+  const contents = new Contents(pieces);
   const named: string[] = [];
   let found = 0;
-  const keys: Buffer[] = [];
-  const look = async (key: Buffer): Promise<void> => {
+  const look = async (name: string): Promise<void> => {
+    const key = Buffer.from(name, 'latin1');
     if ((await servers.retrying(() => servers.call(slotOfKey(key), 'exists', key))) === 0) return;
     if (found++ < MAX_KEYS_NAMED) named.push(nameOf(key));
   };
-  let hasMarkers = false;
-  for (const { key, isLast, markers } of pieces) {
-    if (markers !== undefined) hasMarkers = true;
-    else if (isLast && !replace && keys.push(key) === MAX_IN_FLIGHT) await Promise.all(keys.splice(0).map(look));
-  }
-  await Promise.all(keys.map(look));
+  for (let at = 0; !replace && at < contents.names.length; at += MAX_IN_FLIGHT)
+    await Promise.all(contents.names.slice(at, at + MAX_IN_FLIGHT).map(look));
   // This also finds out, before anything is changed, whether the user may restore them.
-  const held = hasMarkers ? await new MarkerSender(servers).countHeld() : 0;
+  const held = contents.hasMarkers ? await new MarkerSender(servers).countHeld() : 0;
   if (held > 0 && !replace && found === 0)
     throw new Error(
       "the server already has SET NX keys, and their names cannot be compared with the backup's; give --replace to keep both",
     );
-  if (found === 0) return;
+  if (found === 0) return contents;
   const more = found > named.length ? ` and ${found - named.length} more` : '';
   throw new Error(`the server already has ${named.join(', ')}${more}; give --replace to replace what it has`);
 }

@@ -4,7 +4,6 @@ import { compileGlob } from '../../../protocol/glob.js';
 import { bulk } from '../../../protocol/reply.js';
 import { groupOfSlot } from '../../../protocol/slots.js';
 import type { Store } from '../../keyspace/backend.js';
-import type { Entry } from '../../keyspace/entry.js';
 import { forEachEntry, MISSING } from '../../keyspace/markers/entries.js';
 import { MarkerName } from '../../keyspace/markers/names.js';
 import { deliver } from '../../storage/backup/arrivals.js';
@@ -42,6 +41,7 @@ abstract class Transfer {
 class Reading extends Transfer {
   /** The arguments of the command that goes on with it. */
   next = '';
+  chunksRead = 0;
 
   constructor(
     session: Session,
@@ -80,10 +80,10 @@ class Restoring extends Transfer {
 }
 
 function startReading({ session, services, args }: Call, store: Store): Reading {
-  const cursor = /^(?:0|(\d{1,15})-(\d{1,15}))$/.exec(args[1]);
-  if (!cursor) throw new CommandError('invalid cursor');
+  if (!/^\d{1,15}$/.test(args[1])) throw new CommandError('invalid cursor');
+  if (args[1] !== '0') throw new CommandError('this reading has ended; start again from cursor 0', 'TRYAGAIN');
   const matches = compileGlob(args[2]);
-  const wants = (entry: Entry): boolean => matches(entry.key) && session.user?.mayUse(entry.keyBytes) === true;
+  const wants = (key: Buffer): boolean => matches(key.toString('latin1')) && session.user?.mayUse(key) === true;
   const wantsMarkers = args[2] === '*' && session.user?.hasAllKeys === true;
   const source = {
     keyspace: store.keyspace,
@@ -92,10 +92,7 @@ function startReading({ session, services, args }: Call, store: Store): Reading 
     wants,
     wantsMarkers,
   };
-  return new Reading(
-    session,
-    cursor[0] === '0' ? new Dump(source) : new Dump(source, Number(cursor[1]), Number(cursor[2])),
-  );
+  return new Reading(session, new Dump(source));
 }
 
 /** What turns a saved filter time into the store's. The time since the backup counts as passed. */
@@ -159,7 +156,10 @@ function load(call: Call, chunk: Buffer): number {
 }
 
 export const BACKUP_HANDLERS: Handlers = {
-  /** Replies with the number of slot groups, the next cursor or 0, a chunk, and the markers that the group's dump left out. */
+  /**
+   * Replies with the number of slot groups, the next cursor or 0, a chunk, and the markers and the filters left out so
+   * far. With a pattern the filters are not counted, since that would let a user find out the names of others' keys.
+   */
   'backup.read'(call) {
     const { session, services, args } = call;
     const store = storeOfGroup(call);
@@ -169,10 +169,11 @@ export const BACKUP_HANDLERS: Handlers = {
     const reading = goesOn ? open.touch() : startReading(call, store);
     const { dump } = reading;
     const chunk = dump.nextChunk();
-    const cursor = dump.done ? '0' : `${dump.lastId}-${dump.endId}`;
+    const cursor = dump.done ? '0' : String(++reading.chunksRead);
     reading.next = [args[0], cursor, args[2]].join(' ');
     if (dump.done) session.endTransfer();
-    return [services.backend.groupCount ?? 1, cursor, bulk(chunk), dump.markersLeftOut];
+    const hidden = args[2] === '*' ? dump.filtersLeftOut : 0;
+    return [services.backend.groupCount ?? 1, cursor, bulk(chunk), dump.markersLeftOut, hidden];
   },
 
   /** With no data it only describes the group. */

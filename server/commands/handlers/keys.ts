@@ -98,7 +98,7 @@ function findMarkerKey(store: Store, name: Name): Key | null {
         throw new CommandError(NO_ROOM_FOR_MARKER, 'OOM');
       const filter = keyspace.findBytes(to.view, to.start, to.end, time.now);
       if (filter) keyspace.drop(filter, time.now);
-      this.drop();
+      markers.dropRenamed(marker, markerNamed(to), time.now);
     },
   };
 }

@@ -16,11 +16,17 @@ export interface MarkerLog {
   marked(table: MarkerTable, lo: number, hi: number, slot: number, deadline: number, now: number): void;
 }
 
+export interface RenameWatcher {
+  renamed(tables: readonly MarkerTable[], from: MarkerName, to: MarkerName, now: number): void;
+}
+
 /**
  * The keys that SET NX made in one keyspace. New ones go to the first table. There are others only after a restore, since
  * a digest cannot be moved to another secret key without its name. A name that several hold lives until its last deadline.
  */
 export class Markers {
+  /** Each backup in progress puts one here. */
+  readonly renameWatchers = new Set<RenameWatcher>();
   private tables: MarkerTable[] = [];
   private readonly closing: MarkerTable[] = [];
   private expiredInClosed = 0;
@@ -90,6 +96,12 @@ export class Markers {
   change(name: MarkerName, deadline: number, now: number): void {
     for (const table of this.tables)
       if (held(table, name) > now) this.put(table, name.lo, name.hi, name.slot, deadline, now);
+  }
+
+  /** Ends a rename, once the new name has been added. */
+  dropRenamed(from: MarkerName, to: MarkerName, now: number): void {
+    for (const watcher of this.renameWatchers) watcher.renamed(this.tables, from, to, now);
+    this.change(from, MISSING, now);
   }
 
   /** Takes in saved entries from a backup. `timeShift` turns their deadlines into this keyspace's filter time. */
@@ -179,7 +191,7 @@ export class Markers {
 }
 
 /** The deadline that one table has for a name, which may have passed. */
-function held(table: MarkerTable, name: MarkerName): number {
+export function held(table: MarkerTable, name: MarkerName): number {
   if (!table.mayHold(name.slot)) return MISSING;
   name.hashFor(table);
   return table.get(name.lo, name.hi, name.slot);

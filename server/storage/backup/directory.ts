@@ -25,7 +25,7 @@ export async function dumpDirectory(dir: string, pattern: string): Promise<Dump>
     keyspace: replica.keyspace,
     time,
     wall: () => wall,
-    wants: (entry) => matches(entry.key),
+    wants: (key) => matches(key.toString('latin1')),
     wantsMarkers: pattern === '*',
   });
 }

@@ -1,12 +1,11 @@
 import type { FilterTime } from '../../keyspace/clock.js';
-import type { Entry } from '../../keyspace/entry.js';
 import type { Keyspace } from '../../keyspace/keyspace.js';
-import type { Markers } from '../../keyspace/markers/markers.js';
 import { TimeSlice } from '../../time-slice.js';
 import { ByteWriter } from '../bytes.js';
 import { CHUNK_BYTES } from './file.js';
 import { markerPart } from './markers.js';
 import { END, partsOf } from './parts.js';
+import { type MarkerRun, RenamedMarkers } from './renamed-markers.js';
 
 const SLICE_MS = 3;
 
@@ -18,29 +17,33 @@ export interface DumpSource {
   readonly keyspace: Keyspace;
   readonly time: FilterTime;
   wall(): number;
-  wants(entry: Entry): boolean;
+  wants(key: Buffer): boolean;
   /** Markers have no names to choose them by, so a dump has all or none. */
   readonly wantsMarkers: boolean;
 }
 
 /**
- * Reads the keys of a keyspace in order of id, while it goes on working. Ids survive a restart and a failover, so
- * another dump can go on from `lastId`. It then starts again on the key that this one was part of the way through.
- * The markers come last, and start again from the first.
+ * Reads the filters of a keyspace in order of id, and then its markers, while it goes on working. Each key has the name
+ * that it had at the start, so no name comes twice. Only this dump knows those names, so no other can go on from it.
  */
 export class Dump {
+  /** The filters that the source did not want. */
+  filtersLeftOut = 0;
+  private lastId = 0;
+  /** The keys from this id on were created after the dump began. */
+  private readonly endId: number;
   private current: { id: number; parts: Generator<Buffer> } | null = null;
-  private readonly markers: ReturnType<Markers['save']>;
+  private readonly formerNames = new Map<number, Buffer>();
+  private readonly renamedMarkers = new RenamedMarkers();
+  private readonly markers = this.markerRuns();
   private hasMarkersLeft: boolean;
 
-  /** It leaves out the keys from `endId` on, which were created after the backup began. */
-  constructor(
-    readonly source: DumpSource,
-    public lastId = 0,
-    readonly endId = source.keyspace.nextId,
-  ) {
-    this.markers = source.keyspace.markers.save(source.time);
-    this.hasMarkersLeft = source.wantsMarkers;
+  constructor(readonly source: DumpSource) {
+    const { keyspace, wantsMarkers } = source;
+    this.endId = keyspace.nextId;
+    this.hasMarkersLeft = wantsMarkers;
+    keyspace.formerNames.add(this.formerNames);
+    if (wantsMarkers) keyspace.markers.renameWatchers.add(this.renamedMarkers);
   }
 
   get done(): boolean {
@@ -66,13 +69,28 @@ export class Dump {
       out.blob(part);
       if (part[0] !== END) continue;
       this.lastId = this.current.id;
-      this.close();
+      this.closeFilter();
     }
+    if (this.done) this.close();
     return out.written;
   }
 
-  /** Lets go of the filter that it is reading. */
+  /** Lets go of the keyspace. */
   close(): void {
+    const { keyspace } = this.source;
+    keyspace.formerNames.delete(this.formerNames);
+    keyspace.markers.renameWatchers.delete(this.renamedMarkers);
+    this.closeFilter();
+  }
+
+  private *markerRuns(): Generator<MarkerRun> {
+    const { keyspace, time } = this.source;
+    for (const run of keyspace.markers.save(time)) yield this.renamedMarkers.withoutNewNames(run);
+    keyspace.markers.renameWatchers.delete(this.renamedMarkers);
+    yield* this.renamedMarkers.underFirstNames;
+  }
+
+  private closeFilter(): void {
     this.current?.parts.return(undefined);
     this.current = null;
   }
@@ -91,11 +109,17 @@ export class Dump {
   private openNextKey(): Dump['current'] {
     const { keyspace, time, wall, wants } = this.source;
     const entry = keyspace.atOrAfter(this.lastId + 1);
-    if (entry === null || entry.id >= this.endId || entry.expiresAt <= time.now || !wants(entry)) {
+    if (entry === null || entry.id >= this.endId || entry.expiresAt <= time.now) {
       this.lastId = entry?.id ?? this.endId;
       return null;
     }
-    const { id, keyBytes, expiresAt } = entry;
+    const { id, expiresAt } = entry;
+    const keyBytes = this.formerNames.get(id) ?? Buffer.from(entry.keyBytes);
+    if (!wants(keyBytes)) {
+      this.filtersLeftOut++;
+      this.lastId = id;
+      return null;
+    }
     const filter = entry.filter.toSegmented();
     const { plan, secret, createdAt } = filter;
     const times = { time: time.now, wall: Math.round(wall()), clock: 'machine', reading: 0 } as const;

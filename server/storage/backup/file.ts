@@ -10,6 +10,7 @@ import {
   readFrameHeader,
   sealFrame,
 } from '../frames.js';
+import { CANCEL } from './parts.js';
 
 /** The longest argument that a server takes, which a chunk has to be. */
 export const MAX_CHUNK_BYTES = 8 * 1024 * 1024;
@@ -33,7 +34,8 @@ const LOOKALIKES: [hex: string, what: string][] = [
 ];
 
 export class BackupWriter {
-  private position = 0;
+  /** The bytes of all chunks so far. */
+  position = 0;
   private readonly out = new ByteWriter();
 
   header(): Buffer {
@@ -49,6 +51,15 @@ export class BackupWriter {
     sealFrame(out, 0, this.position, 0);
     this.position += chunk.length;
     return out.written;
+  }
+
+  /** A frame that takes back every chunk from `position` on, since a pipe cannot be rewound. */
+  cancelFrom(position: number): Buffer {
+    const [part, chunk] = [new ByteWriter(), new ByteWriter()];
+    part.byte(CANCEL);
+    part.varint(position);
+    chunk.blob(part.written);
+    return this.frame(chunk.written);
   }
 
   end(): Buffer {

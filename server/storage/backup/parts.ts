@@ -13,6 +13,8 @@ export const SEGMENT = 3;
 export const END = 4;
 /** This kind stands between filters. markers.ts has its layout. */
 export const MARKERS = 5;
+/** It has a frame to itself, and cancels all from a position in the file up to itself. */
+export const CANCEL = 6;
 
 /** REPLAY keeps ages in 40 bits. */
 const MAX_AGE_MS = 2 ** 39;

@@ -1,0 +1,65 @@
+import { slotOfKey } from '../../../protocol/slots.js';
+import type { Piece } from './pieces.js';
+
+const positionOf = ({ place }: Piece): number => place.frame.position + place.at;
+
+/** What a backup holds, from a first reading of it. Names have one character for each byte. */
+export class Contents {
+  /** The name that each filter is restored under. */
+  readonly names: string[] = [];
+  readonly hasMarkers: boolean;
+  /** A backup of format 2 may have two filters under one name. The later keeps it. These are the others, by position. */
+  readonly renamed = new Map<number, { saved: string; name: string }>();
+  private readonly cancelled: { from: number; to: number }[] = [];
+
+  constructor(pieces: Iterable<Piece>) {
+    const starts: number[] = [];
+    let [start, firstMarkers] = [0, Number.POSITIVE_INFINITY];
+    for (const piece of pieces) {
+      if (piece.isFirst) start = positionOf(piece);
+      const from = piece.cancelsFrom;
+      if (from !== undefined) {
+        this.cancelled.push({ from, to: start });
+        starts.length = this.names.length = starts.findLastIndex((position) => position < from) + 1;
+        if (firstMarkers >= from) firstMarkers = Number.POSITIVE_INFINITY;
+      } else if (piece.markers !== undefined) {
+        firstMarkers = Math.min(firstMarkers, start);
+      } else if (piece.isLast) {
+        starts.push(start);
+        this.names.push(piece.key.toString('latin1'));
+      }
+    }
+    this.hasMarkers = Number.isFinite(firstMarkers);
+    this.makeNamesDistinct(starts);
+  }
+
+  /** Leaves out what is cancelled, and gives each filter its name. */
+  *toRestore(pieces: Iterable<Piece>): Generator<Piece> {
+    let name: string | undefined;
+    for (const piece of pieces) {
+      const position = positionOf(piece);
+      if (this.cancelled.some(({ from, to }) => position >= from && position <= to)) continue;
+      if (piece.isFirst) name = this.renamed.get(position)?.name;
+      yield name === undefined ? piece : { ...piece, key: Buffer.from(name, 'latin1') };
+    }
+  }
+
+  private makeNamesDistinct(starts: number[]): void {
+    // A cluster may have more keys than one Set can hold.
+    const takenBySlot: Set<string>[] = [];
+    const take = (name: string): boolean => {
+      const slot = slotOfKey(Buffer.from(name, 'latin1'));
+      takenBySlot[slot] ??= new Set();
+      return takenBySlot[slot].size < takenBySlot[slot].add(name).size;
+    };
+    const repeats: number[] = [];
+    for (let index = this.names.length - 1; index >= 0; index--) if (!take(this.names[index])) repeats.push(index);
+    for (const index of repeats) {
+      const saved = this.names[index];
+      let number = 1;
+      while (!take(`${saved}.earlier-${number}`)) number++;
+      this.names[index] = `${saved}.earlier-${number}`;
+      this.renamed.set(starts[index], { saved, name: this.names[index] });
+    }
+  }
+}
