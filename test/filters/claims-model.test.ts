@@ -106,7 +106,8 @@ function future(keyspace, start: number, items: number) {
   return keyspace.budget.waive(() =>
     [0, 250, 1200].map((wait) => {
       const now = start + wait;
-      const { memory_bytes: _, segments: __, ...info } = keyspace.find('k', now).filter.info(now);
+      keyspace.sweepFrom(keyspace.find('k', now), 0, now, { over: false });
+      const { memory_bytes: _, segments: __, ...info } = keyspace.find('k', now).filter.describe();
       const answers = Array.from({ length: items }, (_answer, item) =>
         perform(keyspace, item % 3 ? 'check' : 'claim', { item, token: 1, deadline: now + 100, now }),
       );
@@ -138,9 +139,9 @@ async function play({ filter, items, headroom = Number.POSITIVE_INFINITY }, seed
       reached.add(actual);
     }
     expect(keyspace.budget.used).toBeLessThanOrEqual(keyspace.budget.limit);
-    const { object } = entry();
-    if (object?.segmentsToSweep > object?.segmentCount + 1) reached.add('split');
-    if (!object && step > 0) reached.add('list');
+    const { filter: held } = entry();
+    if (held.segmentsToSweep > held.segmentCount + 1) reached.add('split');
+    if (held.bytes === 0 && step > 0) reached.add('list');
     if (random.below(4) === 0) {
       const { done, claims, counters } = model;
       keyspace.sweepFrom(entry(), 0, now, { over: false });
@@ -171,11 +172,11 @@ const ALWAYS = [SEEN, NEW, CLAIMED, RENEWED, RELEASED, FINISHED, UNCHANGED];
 it.each([
   { filter: 'win WINDOW 1s ERROR 1e-9 SHARDS 3', items: 60, reaches: [] },
   { filter: 'win WINDOW 1s ERROR 1e-9', items: 12_000, reaches: ['split'] },
-  { filter: 'win WINDOW 1s ERROR 1e-9', items: 600, headroom: 8000, reaches: [OUT_OF_MEMORY, PARKED] },
+  { filter: 'win WINDOW 1s ERROR 1e-9', items: 600, headroom: 13_000, reaches: [OUT_OF_MEMORY, PARKED] },
   { filter: 'replay TTL 1s SHARDS 3', items: 60, reaches: [] },
   { filter: 'win WINDOW 1s', items: 60, reaches: ['list'] },
   { filter: 'replay TTL 1s', items: 300, reaches: ['list'] },
-  { filter: 'replay TTL 1s', items: 600, headroom: 9000, reaches: [OUT_OF_MEMORY, PARKED] },
+  { filter: 'replay TTL 1s', items: 600, headroom: 13_000, reaches: [OUT_OF_MEMORY, PARKED] },
   { filter: 'replay TTL 1s MAXITEMS 40 SHARDS 3', items: 100, reaches: [FULL] },
   { filter: 'replay TTL 1s MAXITEMS 40 ONFULL evict SHARDS 3', items: 100, reaches: [FULL] },
 ])('$filter on $items items keeps its claims as the model does, through snapshots and replay', async (scenario) => {
