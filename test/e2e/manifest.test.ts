@@ -33,7 +33,7 @@ it.each([
   ['test/tools/redis-cli.test.ts', false],
   ['test/cluster/journal.test.ts', false],
   ['test/e2e/crash.test.ts', false],
-  ['test/storage/simulation.test.ts', false],
+  ['test/simulator/simulator.test.ts', false],
 ])('decides whether %s is in the quick tier', (file, quick) => {
   expect(isQuick(file, readPage)).toBe(quick);
 });

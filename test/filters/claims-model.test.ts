@@ -13,7 +13,7 @@ import {
 } from '../../server/filters/core/answers.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { FRAMES_IN_A_CHUNK, Live } from '../storage/live.js';
-import { digestOf } from '../storage/model.js';
+import { digestOf } from '../storage/digest.js';
 import { planOf } from '../support/filter-harness.js';
 import { Random } from '../support/random.js';
 

@@ -42,13 +42,19 @@ abstract class SteppingModel extends CountingModel {
   protected running = true;
   private periodStart = 0;
 
-  constructor(private readonly period: number) {
+  constructor(private period: number) {
     super();
   }
 
   override advanceTo(time: number) {
     super.advanceTo(time);
     for (; this.running && time - this.periodStart >= this.period; this.periodStart += this.period) this.step();
+  }
+
+  /** As ALTER does: a period that has already lasted longer ends at once. */
+  setPeriod(period: number) {
+    this.period = period;
+    if (this.running && this.time - this.periodStart >= period) this.obey('step');
   }
 
   protected step() {

@@ -64,6 +64,8 @@ export class FakeDisk implements Disk {
   capacity = Number.POSITIVE_INFINITY;
   /** How many operations are under way. */
   busy = 0;
+  /** Once its process is dead, no operation ends. */
+  halted = false;
 
   constructor(
     private readonly random: Random,
@@ -72,7 +74,16 @@ export class FakeDisk implements Disk {
 
   /** What the next process finds if this one is killed now. */
   afterKill() {
-    return new FakeDisk(this.random, structuredClone(this.contents));
+    // The bytes are never changed in place, so the two disks can share them.
+    const copies = new Map<Inode, Inode>();
+    const copyOf = (inode?: Inode) => {
+      if (inode && !copies.has(inode)) copies.set(inode, { ...inode, pending: [...inode.pending] });
+      return copies.get(inode);
+    };
+    const copyAll = (names: Map<string, Inode>) => new Map([...names].map(([name, inode]) => [name, copyOf(inode)]));
+    const { cached, stored, pending } = this.contents;
+    const changes = pending.map((change) => ({ ...change, inode: copyOf(change.inode) }));
+    return new FakeDisk(this.random, { cached: copyAll(cached), stored: copyAll(stored), pending: changes });
   }
 
   /** What is found if the power is cut now, and `percent` of the unsynced changes have reached the disk. */
@@ -167,6 +178,7 @@ export class FakeDisk implements Disk {
   private async later(work: () => void) {
     this.busy++;
     for (let turns = this.random.below(3); turns >= 0; turns--) await new Promise(setImmediate);
+    if (this.halted) await new Promise(() => undefined);
     this.busy--;
     work();
   }
@@ -182,6 +194,7 @@ export class FakeDisk implements Disk {
 
   /** A write that fails gets part of the way. */
   private write(name: string, inode: Inode, bytes: Buffer, offset: number) {
+    if (this.halted) return;
     let length = this.random.below(bytes.length);
     try {
       this.before(`write ${name}`);

@@ -16,7 +16,7 @@ export function refusal(text: string | RegExp) {
 }
 
 /** Gives the RESP2 or RESP3 reply at `start` and its end, or the length that `text` `needs`. Throws on bad RESP. */
-function decode(text: string, start: number) {
+export function decode(text: string, start: number) {
   const lineEnd = text.indexOf('\r\n', start);
   if (lineEnd < 0) return { needs: text.length + 1 };
   const type = text[start];
