@@ -12,8 +12,8 @@ import {
   UNCHANGED,
 } from '../../server/filters/core/answers.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
-import { FRAMES_IN_A_CHUNK, Live } from '../storage/live.js';
 import { digestOf } from '../storage/digest.js';
+import { FRAMES_IN_A_CHUNK, Live } from '../storage/live.js';
 import { planOf } from '../support/filter-harness.js';
 import { Random } from '../support/random.js';
 

@@ -70,8 +70,22 @@ export class Simulation {
 
   async run() {
     const { random } = this;
-    const weights = { talk: 14, wait: 8, save: 3, crashSoon: 10, restart: 3, fail: 12, fill: 1, mend: 8, back: 1, restore: 3 };
-    const steps = Object.entries(weights).map(([name, weight]): [string, number] => [name, weight * random.pick([0.3, 1, 2])]);
+    const weights = {
+      talk: 14,
+      wait: 8,
+      save: 3,
+      crashSoon: 10,
+      restart: 3,
+      fail: 12,
+      fill: 1,
+      mend: 8,
+      back: 1,
+      restore: 3,
+    };
+    const steps = Object.entries(weights).map(([name, weight]): [string, number] => [
+      name,
+      weight * random.pick([0.3, 1, 2]),
+    ]);
     try {
       await this.start();
       for (let step = 0; step < STEPS; step++) {
@@ -119,7 +133,8 @@ export class Simulation {
   /** The crash comes before some operation of the disk. The process runs on to the end of its step, which shows what it was doing. */
   async crashSoon() {
     this.operationsToCrash = this.random.below(this.random.pick([2, 12]));
-    for (let tries = 0; tries < 4 && !this.crash; tries++) await this[this.random.pick(['talk', 'talk', 'save', 'wait'])]();
+    for (let tries = 0; tries < 4 && !this.crash; tries++)
+      await this[this.random.pick(['talk', 'talk', 'save', 'wait'])]();
   }
 
   async restart() {
@@ -148,7 +163,12 @@ export class Simulation {
     this.isTroubled = true;
     machine.disk.capacity = Math.max(SMALLEST_DISK, machine.disk.usedBytes + random.pick([0, 1000, 100_000]));
     for (let rounds = random.pick([2, 12]); rounds > 0 && !this.crash; rounds--) {
-      await this.send(ADMIN, this.workload.flood('', 1500));
+      // A program goes on for as long as the disk takes its writes.
+      const flood = this.workload.flood('');
+      for (let used = -1, times = 0; machine.disk.usedBytes !== used && times < 60 && !this.crash; times++) {
+        used = machine.disk.usedBytes;
+        await this.send(ADMIN, flood);
+      }
       await machine.idle(250);
     }
     if (this.crash || random.below(3) === 0) return;
@@ -161,9 +181,11 @@ export class Simulation {
     if (!this.isTroubled) return;
     this.fault.left = 0;
     this.machine.disk.capacity = Number.POSITIVE_INFINITY;
-    await this.machine.idle(500);
     await this.insist(['del', 'probe'], 'deletes are refused on a sound disk');
+    // A server that has written measures the free space again.
+    await this.machine.idle(500);
     await this.writesResume('writes are refused on a sound disk');
+    await this.machine.idle(250);
     this.isTroubled = this.refusalMayReturn = false;
   }
 
@@ -202,7 +224,8 @@ export class Simulation {
     if (this.operationsToCrash-- <= 0 && !this.refusalMayReturn) this.takeCrash();
     if (this.crash) return;
     // A full disk still lets files shrink.
-    if (fault.left === 0 || fault.after-- > 0 || (fault.code === 'ENOSPC' && /^(truncate|remove)/.test(operation))) return;
+    if (fault.left === 0 || fault.after-- > 0 || (fault.code === 'ENOSPC' && /^(truncate|remove)/.test(operation)))
+      return;
     if (fault.after === -1) this.counts.faults++;
     fault.left--;
     this.refusalMayReturn ||= this.settings.fsync === 'always' && operation.startsWith('sync log');
@@ -217,7 +240,13 @@ export class Simulation {
     const disk = isPowerCut ? machine.disk.afterPowerCut(random.pick([0, 30, 70])) : machine.disk.afterKill();
     const keepsAnswered = !isPowerCut || settings.fsync === 'always';
     const floor = keepsAnswered ? this.world.history.length : this.synced;
-    this.crash = { disk, isPowerCut, synced: this.synced, floor, answered: (keepsAnswered && this.sending?.answered) || 0 };
+    this.crash = {
+      disk,
+      isPowerCut,
+      synced: this.synced,
+      floor,
+      answered: (keepsAnswered && this.sending?.answered) || 0,
+    };
     // A power cut can bring back files that were removed, and the disk had room for those.
     disk.capacity = Math.max(machine.disk.capacity, disk.usedBytes);
     // What is under way must succeed, for its replies to show what the crash may have kept.
@@ -250,7 +279,8 @@ export class Simulation {
       machine.disk.ignores = this.ignores;
       machine.disk.before = (operation) => this.beforeOperation(operation);
       await machine.start().catch((error) => {
-        if (this.fault.after >= 0 || isCalm || !error.message.includes('EIO')) throw new Error(`the server cannot start: ${error.message}`);
+        if (this.fault.after >= 0 || isCalm || !error.message.includes('EIO'))
+          throw new Error(`the server cannot start: ${error.message}`);
       });
       if (isCalm) return lostPower;
       lostPower = this.crash?.isPowerCut === true;
@@ -324,6 +354,7 @@ export class Simulation {
 
   private async checkMemory() {
     const used = Number(/used_memory:(\d+)/.exec(await this.ask(['info', 'memory']))?.[1]);
-    if (used > this.settings.maxMemory + MEMORY_MARGIN) throw new Error(`the server uses ${used} bytes, which is over its limit`);
+    if (used > this.settings.maxMemory + MEMORY_MARGIN)
+      throw new Error(`the server uses ${used} bytes, which is over its limit`);
   }
 }

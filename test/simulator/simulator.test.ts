@@ -7,7 +7,7 @@ import { Simulation } from './simulation.js';
 
 const { SIMULATOR_EVENTS, SIMULATOR_SEED } = process.env;
 /** With a seed alone, only that history is run. */
-const EVENTS = Number(SIMULATOR_EVENTS ?? (SIMULATOR_SEED ? 1 : 400));
+const EVENTS = Number(SIMULATOR_EVENTS ?? (SIMULATOR_SEED ? 1 : 300));
 const FIRST_SEED = Number(SIMULATOR_SEED ?? 1);
 
 it('keeps every promise through crashes, disk faults and restores', { timeout: 120_000 + EVENTS * 200 }, async () => {

@@ -13,7 +13,11 @@ const MANY_ITEMS = 600;
 
 export function weighted<T>(random: Random, choices: [T, number][]) {
   let left = (random.below(2 ** 30) / 2 ** 30) * choices.reduce((sum, [, weight]) => sum + weight, 0);
-  return choices.find(([, weight]) => (left -= weight) < 0)[0];
+  for (const [choice, weight] of choices) {
+    left -= weight;
+    if (left < 0) return choice;
+  }
+  return choices[0][0];
 }
 
 /** Each seed favours a few kinds of key and a few commands, since an even mix of everything seldom goes far in any direction. */
@@ -46,14 +50,14 @@ export class Workload {
   }
 
   /** One command many times over, as a program sends it: to a crowd of keys, or with new arguments each time. */
-  flood(prefix: string, longest = 200): Unit[] {
+  flood(prefix: string): Unit[] {
     const { random } = this;
     const command = this.command();
     const first = this.draw(command, prefix, 1);
     if (command.spec.firstKey !== 1) return [[first]];
     const stem = String(first[1]).replace(/\d+$/, '');
     const isCrowd = random.below(3) > 0;
-    const length = isCrowd ? this.crowd : random.pick([20, 20, longest]);
+    const length = isCrowd ? this.crowd : random.pick([20, 20, 200]);
     const commands = Array.from({ length }, (_, n) =>
       isCrowd ? first.with(1, stem + n) : this.draw(command, prefix, 1, String(first[1])),
     );
@@ -81,7 +85,16 @@ export class Workload {
       return Array.from({ length }, length > 10 ? () => random.below(MANY_ITEMS) : item);
     };
     const duration = () => random.pick(DURATIONS);
-    const args = model.draw?.({ random, world, spec, key, item, items, duration, otherKey: () => this.key(prefix, kind) });
+    const args = model.draw?.({
+      random,
+      world,
+      spec,
+      key,
+      item,
+      items,
+      duration,
+      otherKey: () => this.key(prefix, kind),
+    });
     return [...spec.name.split('|'), ...(spec.firstKey > 0 ? [key] : []), ...(args ?? [])];
   }
 }

@@ -9,8 +9,8 @@ import { readIdentity, writeIdentity } from '../../server/storage/identity.js';
 import { type History, histories, play } from '../filters/histories.js';
 import { planOf } from '../support/filter-harness.js';
 import { Random } from '../support/random.js';
-import { FRAMES_IN_A_CHUNK, Live } from './live.js';
 import { digestOf } from './digest.js';
+import { FRAMES_IN_A_CHUNK, Live } from './live.js';
 
 function add(keyspace: Keyspace, entry: Entry, item: number, now: number) {
   const { lo, hi } = digestOf(entry, item);

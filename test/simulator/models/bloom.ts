@@ -1,5 +1,5 @@
 /** RedisBloom's commands. */
-import { refused, same, UNKNOWN, within, type Words } from '../world.js';
+import { refused, same, UNKNOWN, type Words, within } from '../world.js';
 import { eachAnswer } from './filters.js';
 import type { Call, CommandModels } from './model.js';
 

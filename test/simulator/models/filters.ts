@@ -1,6 +1,6 @@
 /** The commands of the five families, by their operation. */
 import { fieldsOf } from '../../support/raw-client.js';
-import { demand, isError, refused, same, UNKNOWN, type Value, within, type Words, type World } from '../world.js';
+import { demand, isError, refused, same, UNKNOWN, type Value, type Words, type World, within } from '../world.js';
 import { FAMILIES } from './families.js';
 import type { Call, CommandModel, CommandModels, Draw } from './model.js';
 
@@ -48,7 +48,8 @@ function setPeriod(filter: Value, world: World, period) {
 function isFound({ world, spec, key, reply }: Call, ifMissing: () => void) {
   const held = world.get(key);
   if (!held) ifMissing();
-  else if (held.type === 'bloom' && spec.family === 'win') world.set(key, spec.flags.includes('write') ? UNKNOWN : held);
+  else if (held.type === 'bloom' && spec.family === 'win')
+    world.set(key, spec.flags.includes('write') ? UNKNOWN : held);
   else if (held.type !== spec.family) refused(reply, 'WRONGTYPE');
   return held?.type === spec.family;
 }
