@@ -1,9 +1,15 @@
 /** Work on a few bytes where they lie. For so few, a loop is quicker than a call into the runtime. */
 
 export function sameBytes(a: DataView, aStart: number, b: DataView, bStart: number, length: number): boolean {
-  let at = 0;
-  for (; at + 4 <= length; at += 4) if (a.getInt32(aStart + at, true) !== b.getInt32(bStart + at, true)) return false;
-  for (; at < length; at++) if (a.getUint8(aStart + at) !== b.getUint8(bStart + at)) return false;
+  if (length < 4) {
+    for (let at = 0; at < length; at++) if (a.getUint8(aStart + at) !== b.getUint8(bStart + at)) return false;
+    return true;
+  }
+  // The last word may overlap the one before. It goes first, since names mostly differ at their ends.
+  const last = length - 4;
+  if (a.getInt32(aStart + last, true) !== b.getInt32(bStart + last, true)) return false;
+  for (let at = 0; at < last; at += 4)
+    if (a.getInt32(aStart + at, true) !== b.getInt32(bStart + at, true)) return false;
   return true;
 }
 

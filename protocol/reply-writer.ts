@@ -28,20 +28,6 @@ export class ReplyWriter {
     else this.digitLine(ZERO_REPLY, value);
   }
 
-  /** Writes an integer for each of the values from `first` up to `end`, if every one is a single digit. Says whether it did. */
-  digits(values: Int32Array, first: number, end: number): boolean {
-    if (this.length + (end - first) * 4 > this.bytes.length) this.grow((end - first) * 4);
-    const { view } = this;
-    let at = this.length;
-    for (let index = first; index < end; index++, at = (at + 4) | 0) {
-      const value = values[index];
-      if (value >>> 0 > 9) return false;
-      view.setInt32(at, ZERO_REPLY | (value << 8), true);
-    }
-    this.length = at;
-    return true;
-  }
-
   /** Writes a reply that is already encoded. For a few bytes, a loop is quicker than a call into the runtime. */
   encoded(reply: Uint8Array): void {
     if (this.length + reply.length > this.bytes.length) this.grow(reply.length);

@@ -1,8 +1,6 @@
-import { assert } from './errors.js';
 import { frameOf, splitInline } from './inline.js';
 import type { FrameLimits } from './limits.js';
-import { scanRepeats, type Variation } from './repeats.js';
-import type { Request } from './request.js';
+import type { Frames, Request } from './request.js';
 import { FrameScanner, INCOMPLETE, ProtocolError } from './scanner.js';
 import { isSmall, offerSpare, takeSpare } from './spare-buffer.js';
 
@@ -15,15 +13,6 @@ const MAX_ROOM_FACTOR = 20;
 const SHORT_FRAME_BYTES = 256;
 const NO_BYTES = Buffer.alloc(0);
 const NO_VIEW = new DataView(new ArrayBuffer(0));
-
-/** The memory that every socket is read into, which saves an allocation for each read. */
-export interface ReadArea {
-  readonly bytes: Buffer;
-  /** An offset in `bytes` names the same byte in this view. */
-  readonly view: DataView;
-  /** For the offsets of the request that is being run. */
-  readonly offsets: Int32Array;
-}
 
 function viewOf(bytes: Buffer): DataView {
   return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
@@ -39,7 +28,8 @@ export class RequestReader {
   private isRoomy = false;
   private start = 0;
   private end = 0;
-  private previousStart = 0;
+  /** Where the last batch began. */
+  private batchStart = 0;
   /** Of an incomplete inline line: the bytes known to hold no line feed. */
   private searched = 0;
   private readonly scanner = new FrameScanner();
@@ -96,50 +86,37 @@ export class RequestReader {
     this.use(NO_BYTES, NO_VIEW, 0, false);
   }
 
-  /** Describes the next request in `request`; false if it has not all come. Throws a ProtocolError. */
-  next(request: Request, limits: FrameLimits): boolean {
-    while (this.start < this.end) {
-      const framed = this.bytes[this.start] === STAR;
-      const end = framed
-        ? this.scanner.scan(this.bytes, this.view, this.start, this.end, request, limits)
-        : this.scanInline(request, limits);
-      if (end === INCOMPLETE) return false;
-      if (framed && (request.view !== this.view || request.bytes !== this.bytes)) {
-        request.bytes = this.bytes;
-        request.view = this.view;
+  /** Reads up to `most` requests into `frames`. Gives false if not even one has all come. Throws a ProtocolError. */
+  read(frames: Frames, limits: FrameLimits, most: number): boolean {
+    frames.begin(this.bytes, this.view);
+    this.batchStart = this.start;
+    try {
+      while (this.start < this.end && frames.length < most && frames.bytes === this.bytes) {
+        const end =
+          this.bytes[this.start] === STAR
+            ? this.scanner.scan(frames, this.start, this.end, limits)
+            : this.scanInline(frames, limits);
+        if (end === INCOMPLETE) break;
+        this.start = end;
       }
-      this.previousStart = this.start;
-      this.start = end;
-      if (request.count > 0) return true;
+    } catch (error) {
+      // The requests before a bad one are run first, and the next read meets it again.
+      if (frames.length === 0) throw error;
+      this.scanner.reset();
     }
-    return false;
+    return frames.length > 0;
   }
 
-  /** Takes into the request just read up to `most` that repeat it but for their last argument. Gives how many. */
-  takeRepeats(request: Request, most: number, variation: Variation): number {
-    if (this.start === this.end || request.bytes !== this.bytes) return 0;
-    assert(request.frameEnd === this.start, 'repeats must follow the request just read');
-    this.start = scanRepeats(request, this.end, most, variation);
-    return request.repeats;
+  /** Puts back the requests just read, from `frame` on. */
+  rewindTo(frames: Frames, frame: number): void {
+    this.start = frame === 0 ? this.batchStart : frames.select(frame).frameStart;
+    this.scanner.reset();
   }
 
-  /**
-   * Copies the request just read, with its repeats, to the same offsets of `area`, and makes that its view. It does nothing
-   * if they are there already or do not fit. No other reader may be borrowing the area.
-   */
-  showIn(area: ReadArea, request: Request): void {
-    if (request.view === area.view || request.bytes !== this.bytes || this.start > area.bytes.length) return;
-    this.bytes.copy(area.bytes, this.previousStart, this.previousStart, this.start);
-    request.view = area.view;
-  }
-
-  /** Puts back the request just read, with its repeats. */
-  unread(): void {
-    this.start = this.previousStart;
-  }
-
-  private scanInline(request: Request, limits: FrameLimits): number {
+  /** An inline request is written out as a frame elsewhere, so it is a batch by itself. */
+  private scanInline(frames: Frames, limits: FrameLimits): number {
     const { bytes, start } = this;
+    if (frames.length > 0) return INCOMPLETE;
     const found = bytes.subarray(start, this.end).indexOf(LF, this.searched);
     const lineEnd = found < 0 ? this.end : start + found;
     const textEnd = lineEnd > start && bytes[lineEnd - 1] === CR ? lineEnd - 1 : lineEnd;
@@ -147,9 +124,12 @@ export class RequestReader {
       throw new ProtocolError(`too big inline request: the limit is ${limits.inlineBytes} bytes`);
     this.searched = found < 0 ? lineEnd - start : 0;
     if (found < 0) return INCOMPLETE;
-    request.bytes = frameOf(splitInline(bytes.toString('latin1', start, textEnd)));
-    request.view = viewOf(request.bytes);
-    this.scanner.scan(request.bytes, request.view, 0, request.bytes.length, request, limits);
+    const words = splitInline(bytes.toString('latin1', start, textEnd));
+    if (words.length > 0) {
+      const frame = frameOf(words);
+      frames.begin(frame, viewOf(frame));
+      this.scanner.scan(frames, 0, frame.length, limits);
+    }
     return lineEnd + 1;
   }
 

@@ -2,7 +2,7 @@ import { isKeyPosition } from './command-spec.js';
 import { commandNamed } from './commands.js';
 import { printable } from './errors.js';
 import { type FrameLimits, MAX_KEY_BYTES } from './limits.js';
-import type { Request } from './request.js';
+import type { Frames } from './request.js';
 
 /** The input is not RESP, or is over a limit. Nothing after it can be trusted, so the connection must close. */
 export class ProtocolError extends Error {}
@@ -16,6 +16,8 @@ const MINUS = 45;
 const ZERO = 48;
 const CRLF = 0x0a0d;
 const MAX_NEGATIVE_DIGITS = 18;
+/** Frames share a batch while their arguments need no more offsets than this. */
+const MAX_SHARED_OFFSETS = 2048;
 
 /**
  * Frames, validates and bounds one `*n` request in place. It remembers how far an incomplete frame was valid,
@@ -30,18 +32,21 @@ export class FrameScanner {
   /** The value read by `readLength`. */
   private length = 0;
 
-  /** Gives the end of the frame that begins at `start`, described in `request`, or INCOMPLETE. `view` shows `bytes`. */
-  scan(bytes: Buffer, view: DataView, start: number, end: number, request: Request, limits: FrameLimits): number {
-    let at = this.readLength(bytes, start + 1, end, limits.arguments, 'multibulk');
-    if (at === INCOMPLETE) return INCOMPLETE;
+  /**
+   * Adds the frame that begins at `start` to `frames`, in whose bytes it lies, unless it is empty. Gives its end, or INCOMPLETE.
+   * A frame with many arguments is left for a batch of its own, so that a pause before it does not waste its scanning.
+   */
+  scan(frames: Frames, start: number, end: number, limits: FrameLimits): number {
+    const { bytes, view, usedOffsets } = frames;
+    let at = this.readLength(view, start + 1, end, limits.arguments, 'multibulk');
     const count = this.length;
+    if (at === INCOMPLETE || (usedOffsets > 0 && usedOffsets + count * 2 > MAX_SHARED_OFFSETS)) return INCOMPLETE;
     const resumed = this.passedArguments > 0;
     if (resumed) at = start + this.passedBytes;
-    let offsets: Int32Array = request.offsets;
-
-    for (let index = this.passedArguments, previousLength = -1; index < count; index++) {
+    let { offsets } = frames;
+    for (let index = this.passedArguments; index < count; index++) {
       if (at < end && bytes[at] !== DOLLAR) throw unexpected(bytes[at]);
-      const first = this.readLength(bytes, at + 1, end, limits.argumentBytes, 'bulk');
+      const first = this.readLength(view, at + 1, end, limits.argumentBytes, 'bulk');
       const last = first + this.length;
       if (first !== INCOMPLETE) {
         if (last + 2 - start > limits.requestBytes)
@@ -54,92 +59,69 @@ export class FrameScanner {
         this.awaitedBytes = first === INCOMPLETE ? 0 : last + 2 - start;
         return INCOMPLETE;
       }
-      if (bytes[last] !== CR || bytes[last + 1] !== LF) throw new ProtocolError('expected CRLF after a bulk string');
-      while (index * 2 >= offsets.length) offsets = request.growOffsets();
-      offsets[index * 2] = first;
-      offsets[index * 2 + 1] = last;
-      // An argument that is too long for a key is checked by itself, and its header may not fit two words.
-      if (this.length === previousLength && this.length <= MAX_KEY_BYTES) {
-        index = passAlike(view, at, Math.min(end, start + limits.requestBytes), offsets, index, count);
-        at = offsets[index * 2 + 1] + 2;
-      } else {
-        previousLength = this.length;
-        at = last + 2;
-      }
+      if (view.getUint16(last, true) !== CRLF) throw new ProtocolError('expected CRLF after a bulk string');
+      const pair = usedOffsets + index * 2;
+      while (pair >= offsets.length) offsets = frames.growOffsets();
+      offsets[pair] = first;
+      offsets[pair + 1] = last;
+      at = last + 2;
     }
-
-    this.passedArguments = 0;
-    this.awaitedBytes = 0;
-    if (resumed) return this.scan(bytes, view, start, end, request, limits);
-    request.count = count;
-    request.repeats = 0;
-    request.hasOtherKeys = false;
-    request.frameStart = start;
-    request.frameEnd = at;
+    this.reset();
+    if (resumed) return this.scan(frames, start, end, limits);
+    if (count > 0) frames.push(start, count);
     return at;
   }
 
+  /** Forgets the incomplete frame, since the next scan starts elsewhere. */
+  reset(): void {
+    this.passedArguments = 0;
+    this.awaitedBytes = 0;
+  }
+
   /** Reads digits and CRLF into `length`, refusing at the first digit that takes it past `max`. */
-  private readLength(bytes: Buffer, start: number, end: number, max: number, what: string): number {
+  private readLength(view: DataView, start: number, end: number, max: number, what: string): number {
+    // Most lengths have one digit or two, and so lie in one word with their CRLF.
+    const word = start + 4 <= end ? view.getInt32(start, true) : 0;
+    const lead = (word & 255) - ZERO;
+    const second = ((word >>> 8) & 255) - ZERO;
+    const isPair = word >>> 16 === CRLF && second >>> 0 <= 9;
+    this.length = isPair ? lead * 10 + second : lead;
+    if ((lead - 1) >>> 0 > 8 || this.length > max || !(isPair || ((word >>> 8) & 0xffff) === CRLF))
+      return this.readLongLength(view, start, end, max, what);
+    return start + (isPair ? 4 : 3);
+  }
+
+  private readLongLength(view: DataView, start: number, end: number, max: number, what: string): number {
     let value = 0;
     let at = start;
     for (; at < end; at++) {
-      const digit = bytes[at] - ZERO;
+      const digit = view.getUint8(at) - ZERO;
       if (digit < 0 || digit > 9) break;
       if (value === 0 && at > start) throw invalid(what);
       value = value * 10 + digit;
       if (value > max) throw new ProtocolError(`invalid ${what} length: the limit is ${max}`);
     }
     if (at >= end) return INCOMPLETE;
-    if (at === start) return this.readNegative(bytes, start, end, what);
+    if (at === start) return this.readNegative(view, start, end, what);
     this.length = value;
-    return afterLine(bytes, at, end, what);
+    return afterLine(view, at, end, what);
   }
 
   /** Redis takes a negative argument count as an empty request. */
-  private readNegative(bytes: Buffer, start: number, end: number, what: string): number {
-    if (bytes[start] !== MINUS || what === 'bulk') throw invalid(what);
+  private readNegative(view: DataView, start: number, end: number, what: string): number {
+    if (view.getUint8(start) !== MINUS || what === 'bulk') throw invalid(what);
     let at = start + 1;
-    while (at < end && at - start <= MAX_NEGATIVE_DIGITS && bytes[at] >= ZERO && bytes[at] <= ZERO + 9) at++;
+    while (at < end && at - start <= MAX_NEGATIVE_DIGITS && view.getUint8(at) >= ZERO && view.getUint8(at) <= ZERO + 9)
+      at++;
     if (at === end) return INCOMPLETE;
-    if (at === start + 1 || bytes[start + 1] === ZERO) throw invalid(what);
+    if (at === start + 1 || view.getUint8(start + 1) === ZERO) throw invalid(what);
     this.length = 0;
-    return afterLine(bytes, at, end, what);
+    return afterLine(view, at, end, what);
   }
 }
 
-/**
- * Ids mostly have one length. This passes the whole arguments, up to `end`, that have the same header as argument `index`, and
- * gives the index of the last. That header starts at `header` and has four to eight bytes.
- */
-function passAlike(
-  view: DataView,
-  header: number,
-  end: number,
-  offsets: Int32Array,
-  index: number,
-  count: number,
-): number {
-  let first = offsets[index << 1];
-  let last = offsets[(index << 1) | 1];
-  const step = (last + 2 - header) | 0;
-  const headerStart = view.getInt32(header, true);
-  const headerEnd = view.getInt32(first - 4, true);
-  const lastIndex = Math.min(count, offsets.length >> 1) - 1;
-  let passed = index;
-  while (passed < lastIndex && ((last + step + 2) | 0) <= end && view.getInt32((last + 2) | 0, true) === headerStart) {
-    first = (first + step) | 0;
-    last = (last + step) | 0;
-    if (view.getInt32((first - 4) | 0, true) !== headerEnd || view.getUint16(last, true) !== CRLF) break;
-    passed++;
-    offsets[(passed << 1) | 1] = last;
-    offsets[passed << 1] = first;
-  }
-  return passed;
-}
-
-function afterLine(bytes: Buffer, at: number, end: number, what: string): number {
-  if (bytes[at] !== CR || (at + 1 < end && bytes[at + 1] !== LF)) throw invalid(what);
+function afterLine(view: DataView, at: number, end: number, what: string): number {
+  if (view.getUint8(at) !== CR || (at + 1 < end && view.getUint8(at + 1) !== LF)) throw invalid(what);
   return at + 1 < end ? at + 2 : INCOMPLETE;
 }
 

@@ -7,15 +7,12 @@ const CLOSE_BRACE = 125;
 /** This is above every checksum, and is a multiple of SLOT_COUNT. */
 const HAS_BRACE = 0x10000;
 
-/**
- * CRC-16/XMODEM. At `256 * n + byte` is the checksum of that byte followed by n zeros, so a step can take several bytes. It
- * takes four here, and eight in the server's kernel.
- */
-export const CRC_TABLES = makeCrcTables();
+/** CRC-16/XMODEM. At `256 * n + byte` is the checksum of that byte followed by n zeros, so a step can take four bytes. */
+const CRC_TABLES = makeCrcTables();
 
 /** Each table follows from the one before by one more zero, which is far quicker at start-up than going bit by bit. */
 function makeCrcTables(): Uint16Array {
-  const tables = new Uint16Array(8 * 256);
+  const tables = new Uint16Array(4 * 256);
   for (let byte = 0; byte < 256; byte++) {
     let crc = byte << 8;
     for (let bit = 0; bit < 8; bit++) crc = ((crc << 1) ^ (crc & 0x8000 ? 0x1021 : 0)) & 0xffff;

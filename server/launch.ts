@@ -3,13 +3,11 @@ import { resolve } from 'node:path';
 import { getHeapStatistics } from 'node:v8';
 import type { Logger } from 'pino';
 import { messageOf } from '../protocol/errors.js';
-import type { ReadArea } from '../protocol/request-reader.js';
 import type { Waiting } from './cluster/jetstream/waiting.js';
 import type { Services } from './commands/context.js';
 import { reloadUsers } from './commands/handlers/users.js';
 import { SlowLog } from './commands/slow-log.js';
 import { Stats } from './commands/stats.js';
-import { boundsInPlace } from './filters/core/batch-hashing.js';
 import { MemoryBudget } from './filters/core/memory.js';
 import { AREA_BYTES, KERNEL_VIEW, SOCKET_AREA } from './filters/kernel/kernel.js';
 import type { Backend } from './keyspace/backend.js';
@@ -23,6 +21,7 @@ import type { Monitor } from './monitoring/monitor.js';
 import { type Access, resolveAccess, resolveHost } from './net/access.js';
 import { formatAddress } from './net/address.js';
 import { Listener, roomForClients } from './net/listener.js';
+import type { ReadArea } from './net/socket-io.js';
 import type { HostAndPort, Settings } from './settings.js';
 import { logsAmong, SNAPSHOT } from './storage/local/names.js';
 import { openDirectory } from './storage/local/open.js';
@@ -50,7 +49,6 @@ const HEAP_SHARE = 0.5;
 const READ_AREA: ReadArea = {
   bytes: Buffer.from(KERNEL_VIEW.buffer, SOCKET_AREA, AREA_BYTES),
   view: KERNEL_VIEW,
-  offsets: boundsInPlace,
 };
 
 /** Puts the parts together and starts serving. `signal` ends a wait for NATS, and the start rejects with its reason. */

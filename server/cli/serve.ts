@@ -1,11 +1,9 @@
-import { setFlagsFromString } from 'node:v8';
 import { Command, type Option, type OptionValues } from 'commander';
 import { DURATION } from '../../protocol/families/descriptor.js';
 import { formatDuration, formatSize } from '../../protocol/units.js';
 import { defaultSettings, FSYNC_POLICIES, LOG_LEVELS, type Settings } from '../settings.js';
 import { clusterSettings, natsOptions, nodeOptions } from './cluster-flags.js';
 import { nonEmpty, ranged, setting, switchValue } from './flags.js';
-import { lowerHelperThreads } from './helper-threads.js';
 
 const MIB = 1024 * 1024;
 const MAX_BYTES = 2 ** 50;
@@ -102,28 +100,7 @@ function asSettings({
   };
 }
 
-/** These are set only in a process of our own. */
-export const V8_FLAGS = [
-  // Filters are not on the heap, so it is small, and V8 leaves it less room to grow than the young generation takes. V8
-  // then makes a full collection, with its pause, in the place of every quick one.
-  '--heap-growing-percent=150',
-  // Code that runs seldom, as at a snapshot, would be dropped between its uses and parsed again in the middle of a turn.
-  '--no-flush-bytecode',
-  // V8 would learn nothing from a function's first calls, such as those for the first key. The second key would then make it
-  // drop the code of the hot path, and compile that again.
-  '--no-lazy-feedback-allocation',
-  // V8 would leave each function to its interpreter for many calls, which lengthens the first large commands.
-  '--always-sparkplug',
-  // Rebuilt tables leave gaps in the heap, and to close them doubles a full collection's pause. With this, V8 does so only
-  // when the process is idle or short of memory.
-  '--gc-experiment-less-compaction',
-  // When the process falls idle, V8 would make up to three full collections in a row, of which the first frees nearly all.
-  process.versions.node.startsWith('20.') ? '--memory-reducer-single-gc' : '--memory-reducer-gc-count=1',
-];
-
 async function serve(settings: Settings): Promise<void> {
-  for (const flag of V8_FLAGS) setFlagsFromString(flag);
-  await lowerHelperThreads();
   const { launch } = await import('../launch.js');
   const stopping = new AbortController();
   const launching = launch(settings, undefined, stopping.signal);

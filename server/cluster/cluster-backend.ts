@@ -1,4 +1,4 @@
-import { groupOfSlot, slotOf, slotsOfGroup } from '../../protocol/slots.js';
+import { groupOfSlot, slotsOfGroup } from '../../protocol/slots.js';
 import {
   type Backend,
   type ClusterHealth,
@@ -8,6 +8,7 @@ import {
   type Store,
   WAIT,
 } from '../keyspace/backend.js';
+import type { Key } from '../keyspace/key.js';
 import type { ClusterNode } from './node.js';
 import type { OwnedGroup } from './owned-group.js';
 import { standbyOf } from './view.js';
@@ -50,16 +51,20 @@ export class ClusterBackend implements Backend {
     return this.node.storage.space.refusal;
   }
 
-  route(view: DataView, start: number, end: number, write: boolean): Store | Refusal {
+  route({ slot }: Key, write: boolean): Store | Refusal {
     const { node } = this;
     if (!node.nats.connected) return NO_NATS;
-    const slot = slotOf(view, start, end);
     const index = groupOfSlot(slot, node.groups.length);
     const { owned } = node.groups[index];
     if (owned !== null) return owned.admit(write) ?? owned;
     const { owner } = node.view[index];
     if (owner && !node.sharesAddressWith(owner)) return `MOVED ${slot} ${owner.host}:${owner.port}`;
     return performance.now() - node.lastOwnedAt[index] < HANDOVER_WAIT_MS ? WAIT : NO_OWNER;
+  }
+
+  storeOf({ slot }: Key): Store | null {
+    const { groups } = this.node;
+    return groups[groupOfSlot(slot, groups.length)].owned;
   }
 
   routeAll(write: boolean): readonly Store[] | Refusal {

@@ -1,5 +1,4 @@
 import type { Logger } from 'pino';
-import type { CommandSpec } from '../../protocol/command-spec.js';
 import type { FamilyName } from '../../protocol/families.js';
 import type { Reply } from '../../protocol/reply.js';
 import type { ReplyWriter } from '../../protocol/reply-writer.js';
@@ -7,6 +6,8 @@ import type { Request } from '../../protocol/request.js';
 import type { MemoryBudget } from '../filters/core/memory.js';
 import type { Backend, Store } from '../keyspace/backend.js';
 import type { BatchClock } from '../keyspace/clock.js';
+import type { Entry } from '../keyspace/entry.js';
+import type { Key } from '../keyspace/key.js';
 import type { Reclaimer } from '../keyspace/reclaimer.js';
 import type { TimeSlice } from '../time-slice.js';
 import type { Session } from './session.js';
@@ -40,17 +41,30 @@ export interface Services {
   shutdown(save: boolean): void;
 }
 
+/** One command, as its handler sees it. A handler that pauses may go on reading only what does not lie in the request. */
 export interface Call {
   readonly services: Services;
   readonly session: Session;
-  /** The store of the command's keys, or every store for a command on the whole keyspace. */
-  readonly stores: readonly Store[];
-  /** What follows the name of the command or subcommand, with one character for each byte. */
+  /** The arguments, where they lie. */
+  readonly request: Request;
+  /** What follows the name of the command or subcommand, as strings with one character for each byte. */
   readonly args: readonly string[];
-  /** The last argument of a command that `hasPayload`. It is good until the handler returns. */
-  readonly payload: Buffer | null;
-  /** False in a transaction, where the handler must not give a promise. */
+  /** The last argument of a command that `hasPayload`. */
+  readonly payload: Buffer;
+  /** For a command with keys: the first, and the store that has them. */
+  readonly key: Key;
+  readonly store: Store;
+  /** For a command on the whole keyspace: every store. */
+  readonly stores: readonly Store[];
+  /** For a family's command. */
+  readonly family: FamilyName;
+  readonly out: ReplyWriter;
+  /** False in a transaction, where no other client may run before it ends. */
   readonly mayPause: boolean;
+  /** The time for overdue work, from when the batch first met some. */
+  slice: TimeSlice | null;
+  /** Writes the low and the high half of the digest of each argument from `first` on, for that filter. */
+  digestsOf(entry: Entry, first: number, digests: Int32Array): void;
 }
 
 /** What a generator yields when it is waiting for something, and not merely letting others have a turn. */
@@ -59,52 +73,8 @@ export const WAIT_A_MOMENT = 'wait';
 export type Pause = typeof WAIT_A_MOMENT | void;
 
 /**
- * A handler throws a CommandError to refuse, and gives undefined for no reply. Long work is a generator, which may be
- * paused wherever it yields; work that waits on I/O is a promise.
+ * A handler throws a CommandError to refuse. It gives its reply, or writes that to `out` and gives undefined. Long work is a
+ * generator, which may be paused wherever it yields; work that waits on I/O is a promise.
  */
 export type Handler = (call: Call) => Reply | undefined | Promise<Reply> | Generator<Pause, Reply>;
 export type Handlers = Record<string, Handler>;
-
-/** Runs a command on a key of any kind, such as EXISTS or EXPIRE. It reads its arguments where they lie in the request. */
-export type KeyHandler = (request: Request, store: Store, services: Services) => Reply;
-
-/** A command that carries items. Its handler reads them where they lie in the request, and writes its own replies. */
-export interface ItemCall {
-  readonly request: Request;
-  /** SET and the BF commands belong to no family, and do not read this. */
-  readonly family: FamilyName;
-  readonly store: Store;
-  readonly session: Session;
-  readonly out: ReplyWriter;
-  /** False in a transaction, where no other client may run before it ends. */
-  readonly mayPause: boolean;
-  /** The time for overdue work, from when the command first met some. */
-  slice: TimeSlice | null;
-  /** Whether each answer is an array of one, as it is when each item came in an INSERT, MADD or MCHECK of its own. */
-  wrapsAnswers: boolean;
-  /** Writes the error reply for what one of the request's commands threw. */
-  writeFailure(error: unknown): void;
-  readonly services: Services;
-}
-
-/** Writes one reply for the request and one for each of its repeats, or throws before changing anything. */
-export type ItemHandler = (call: ItemCall) => void;
-
-/** A row of the command table, bound to its code. */
-export interface Command {
-  readonly spec: CommandSpec;
-  /** Its position in ALL_COMMANDS. */
-  readonly index: number;
-  readonly write: boolean;
-  readonly allocates: boolean;
-  /** True of a write that does not delete. */
-  readonly grows: boolean;
-  /** True of a command that does no more work than one add, if its request is short. */
-  readonly quick: boolean;
-  readonly itemHandler: ItemHandler | null;
-  /** Whether the requests that follow one may join it as repeats. With 'after options', one item must follow its options. */
-  readonly repeats: 'always' | 'with one item' | 'with any value' | 'after options' | 'never';
-  readonly keyHandler: KeyHandler | null;
-  /** Null for a command that has one of the other handlers, for a command that only has subcommands, and for EXEC. */
-  readonly handler: Handler | null;
-}

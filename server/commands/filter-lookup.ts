@@ -5,14 +5,13 @@ import { DEFAULT_LEASE_MS, FAMILY_NAMES, type FamilyName, LEASE, type Options } 
 import { findMismatch, parseOptions, parseValue, requireMatch, takesValue } from '../../protocol/options.js';
 import type { Request } from '../../protocol/request.js';
 import type { Plan } from '../filters/core/filter.js';
-import { bytesIn, viewOfKey } from '../filters/core/siphash.js';
 import type { Store } from '../keyspace/backend.js';
 import type { Entry } from '../keyspace/entry.js';
+import { Key } from '../keyspace/key.js';
 import { MISSING } from '../keyspace/markers/entries.js';
-import { MarkerName } from '../keyspace/markers/names.js';
 import { isSettledBy, namesOptions, planFilter, settledPlan } from '../plans.js';
 import { TimeSlice } from '../time-slice.js';
-import type { ItemCall, Services } from './context.js';
+import type { Call, Services } from './context.js';
 import { ParsedOptions } from './parsed-options.js';
 import { requireFewItems } from './work-limits.js';
 
@@ -53,7 +52,7 @@ export function wrongType(held: string): CommandError {
 }
 
 /** A filter with several probes is a WIN filter within, but WIN's commands would deal with only one digest of an item. */
-export function isOfFamily(plan: Plan, family: FamilyName): boolean {
+function isOfFamily(plan: Plan, family: FamilyName): boolean {
   return plan.family === family && (plan.bloom === undefined || plan.bloom.probes === 1);
 }
 
@@ -67,50 +66,37 @@ function requireFamily(entry: Entry, family: FamilyName): Entry {
   );
 }
 
-export function isMarker({ keyspace, time }: Store, view: DataView, start: number, end: number): boolean {
-  const { markers } = keyspace;
-  return !markers.isUnused && markers.deadlineOf(new MarkerName().assign(view, start, end), time.now) !== MISSING;
+export function isMarker({ keyspace, time }: Store, key: Key): boolean {
+  return keyspace.markers.deadlineOf(key, time.now) !== MISSING;
 }
 
 /** Gives the filter of any family that has the name, or null if the name is free. Throws WRONGTYPE if a marker has it. */
-export function findFilter(store: Store, view: DataView, start: number, end: number): Entry | null {
-  const entry = store.keyspace.findBytes(view, start, end, store.time.now);
-  if (entry === null && isMarker(store, view, start, end)) throw wrongType('a key that SET NX made');
+export function findFilter(store: Store, key: Key): Entry | null {
+  const entry = store.keyspace.findKey(key, store.time.now);
+  if (entry === null && isMarker(store, key)) throw wrongType('a key that SET NX made');
   return entry;
+}
+
+/** Finds the filter that a family's command names. */
+export function lookUp({ family, store, key }: Call): Entry | null {
+  const entry = findFilter(store, key);
+  return entry && requireFamily(entry, family);
 }
 
 function noSuchFilter(family: FamilyName, reason = ''): CommandError {
   return new CommandError(`no such filter${reason}; create it with ${family.toUpperCase()}.RESERVE`);
 }
 
-/** Finds the filter that a request's key names, or the key from `start` to `end` in it. */
-export function lookUp(
-  { request, family, store }: ItemCall,
-  start = request.start(1),
-  end = request.end(1),
-): Entry | null {
-  const entry = findFilter(store, request.view, start, end);
-  return entry && requireFamily(entry, family);
-}
-
 export function existing(store: Store, family: FamilyName, key: string): Entry {
-  const entry = findFilter(store, viewOfKey(key), 0, key.length);
+  const entry = findFilter(store, Key.of(key));
   if (!entry) throw noSuchFilter(family);
   return requireFamily(entry, family);
-}
-
-/** Whether a filter with this plan, which must be of the command's family, has the options that the command gives. */
-export function confirms(creation: Creation, plan: Plan): boolean {
-  if (creation.confirmed === plan) return true;
-  if (isSettledBy(plan, creation.options) || findMismatch(creation.options, plan) !== undefined) return false;
-  creation.confirmed = plan;
-  return true;
 }
 
 /** Throws unless the filter has the options given, or has left them open and takes them now. */
 function matchOrSettle(store: Store, entry: Entry, options: Options): void {
   const plan = isSettledBy(entry.plan, options) ? settledPlan(entry.plan, options) : entry.plan;
-  requireMatch(options, plan, entry.key);
+  if (findMismatch(options, plan) !== undefined) requireMatch(options, plan, entry.key);
   if (plan === entry.plan) return;
   if (!entry.filter.retained) store.keyspace.alter(entry, plan, store.time.now);
   else if (findMismatch(options, entry.plan) !== undefined) throw stillBeingRead();
@@ -122,7 +108,7 @@ export function stillBeingRead(): CommandError {
 
 /** Creates the filter, or checks that it has the options given. */
 export function reserve(store: Store, family: FamilyName, key: string, options: Options): void {
-  const entry = findFilter(store, viewOfKey(key), 0, key.length);
+  const entry = findFilter(store, Key.of(key));
   if (entry) matchOrSettle(store, requireFamily(entry, family), options);
   else create(store, key, planFilter(family, options));
 }
@@ -132,26 +118,27 @@ function create(store: Store, key: string | Uint8Array, plan: Plan): Entry {
 }
 
 /** Does as `reserve` does for a command with `items`, but first checks that one command may add that many. */
-export function lookUpOrCreate(
-  call: ItemCall,
-  creation: Creation,
-  items: number,
-  start = call.request.start(1),
-  end = call.request.end(1),
-): Entry {
-  const { request, family, store, services } = call;
-  const entry = lookUp(call, start, end);
-  if (entry !== null) {
-    if (!confirms(creation, entry.plan)) matchOrSettle(store, entry, creation.options);
-    requireFewItems(items, entry.plan.addWeight);
-    return entry;
-  }
+export function lookUpOrCreate(call: Call, creation: Creation, items: number): Entry {
+  const entry = findFilter(call.store, call.key);
+  if (entry === null) return createFor(call, creation, items);
+  const { plan } = entry;
+  if (plan !== creation.confirmed) confirm(call, creation, entry);
+  requireFewItems(items, plan.addWeight);
+  return entry;
+}
+
+function confirm({ store, family }: Call, creation: Creation, entry: Entry): void {
+  matchOrSettle(store, requireFamily(entry, family), creation.options);
+  if (!isSettledBy(entry.plan, creation.options)) creation.confirmed = entry.plan;
+}
+
+function createFor({ family, store, services, key }: Call, creation: Creation, items: number): Entry {
   if (creation.creates === 'never') throw noSuchFilter(family, ', and NOCREATE was given');
   if (creation.creates === 'by default' && !services.settings.autoCreate)
     throw noSuchFilter(family, ', and the server runs with --no-auto-create');
   creation.plan ??= planFilter(family, creation.options, { isProvisional: !namesOptions(creation.options) });
   requireFewItems(items, creation.plan.addWeight);
-  const created = create(store, bytesIn(request.view, start, end), creation.plan);
+  const created = create(store, key.bytes, creation.plan);
   if (creation.creates === 'by default') reportDefaultFilter(services, created);
   return created;
 }
@@ -182,7 +169,7 @@ export function findItemsWord(request: Request, first: number): number {
 }
 
 /** Reads the options of an INSERT or a CLAIM, from argument `first` up to ITEMS. */
-export function readCreation({ request, family }: ItemCall, first: number, verb: 'INSERT' | 'CLAIM'): Creation {
+export function readCreation({ request, family }: Call, first: number, verb: 'INSERT' | 'CLAIM'): Creation {
   const last = findItemsWord(request, first);
   const parse = (): Creation => parseCreation(request, first, family, verb);
   return last + 1 < request.count ? creations[verb].read(family, request, first, last, parse) : parse();

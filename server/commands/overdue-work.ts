@@ -2,8 +2,10 @@
  * A command first has its filter do the overdue work for each of its items, and pauses whenever that has used up its slice. It
  * is then run again from the start. Items that it has passed may fall due while it waits, so each run goes round all of them.
  */
+
+import type { Filter } from '../filters/core/filter.js';
 import { TimeSlice } from '../time-slice.js';
-import type { ItemCall } from './context.js';
+import type { Call } from './context.js';
 
 const SLICE_MS = 0.5;
 /** A request is scanned again after each pause, so one with more arguments than this gets a longer slice. */
@@ -15,16 +17,18 @@ const MAX_ROUNDS = 3;
 /** Thrown, before any item is applied, by a command that has used up its slice on overdue work. It must be run again. */
 export const NOT_READY = new Error('the command met overdue work');
 
-/** Gives the item to prepare at this step of a run. A run goes on from where the last one paused. */
-export function itemAtStep({ session }: ItemCall, step: number, items: number): number {
-  return (session.preparedItems + step) % items;
-}
-
-/** Called after the filter has done overdue work at this step. If there has been much of that, it lets other clients in. */
-export function afterOverdueWork(call: ItemCall, step: number, items: number): void {
-  call.slice ??= new TimeSlice(call.request.count > LONG_REQUEST ? LONG_SLICE_MS : SLICE_MS);
-  const prepared = call.session.preparedItems + step + 1;
-  if (!call.mayPause || prepared > items * MAX_ROUNDS || !call.slice.over) return;
-  call.session.preparedItems = prepared;
-  throw NOT_READY;
+/** Goes on from where the last run of the command paused. */
+export function prepareItems(call: Call, filter: Filter, digests: Int32Array, count: number): void {
+  const { session } = call;
+  const { now } = call.store.time;
+  const { preparedItems } = session;
+  for (let step = 0; step < count; step++) {
+    const item = preparedItems === 0 ? step : (preparedItems + step) % count;
+    if (!filter.prepare(digests[item * 2], digests[item * 2 + 1], now)) continue;
+    call.slice ??= new TimeSlice(call.request.count > LONG_REQUEST ? LONG_SLICE_MS : SLICE_MS);
+    const prepared = preparedItems + step + 1;
+    if (!call.mayPause || prepared > count * MAX_ROUNDS || !call.slice.over) continue;
+    session.preparedItems = prepared;
+    throw NOT_READY;
+  }
 }

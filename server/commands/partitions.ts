@@ -13,14 +13,13 @@ export function checksItems({ options, takesAnyItem }: Plan & Traits): boolean {
 }
 
 /**
- * Throws if an item, from argument `first` up to `end`, belongs to another key of the filter. The other keys may be on
+ * Throws if an item, from argument `first` on, belongs to another key of the filter. The other keys may be on
  * other nodes, so it goes by the name alone. A filter's own name may end in a number, so any key may be partition 0.
  */
-export function requireOwnItems(request: Request, entry: Entry, first: number, end: number): void {
-  if (!checksItems(entry.plan)) return;
+export function requireOwnItems(request: Request, entry: Entry, first: number): void {
   const partitions = entry.plan.options.partitions as number;
   const own = Number(PARTITION_SUFFIX.exec(entry.key)?.[1] ?? 0);
-  for (let index = first; index < end; index++) {
+  for (let index = first; index < request.count; index++) {
     const partition = crc32(request.bytes.subarray(request.start(index), request.end(index))) % partitions;
     if (partition === 0 || partition === own) continue;
     throw new CommandError(

@@ -15,8 +15,7 @@ const MAX_IDLE_BYTES = 16 * 1024;
 
 /** One connection's unsent replies, and the commits that they wait for. */
 export class ReplyQueue extends ReplyWriter {
-  /** V8 takes `[]` for an array of integers, so a client that has only read would make it compile the path of replies again. */
-  private readonly spans = [{}].slice(1) as Span[];
+  private readonly spans: Span[] = [];
 
   /** Makes the replies written since `start`, of which there are `replies`, wait for `commit`. */
   hold(start: number, commit: Commit, replies = 1): void {

@@ -14,9 +14,8 @@ export class Stats {
   connections = 0;
   rejectedConnections = 0;
   failedHandshakes = 0;
-  /** Minus zero makes V8 hold these as doubles. Otherwise it would compile the request loop again when one passed 2 GiB. */
-  inputBytes = -0;
-  outputBytes = -0;
+  inputBytes = 0;
+  outputBytes = 0;
   /** Held for all connections together. */
   bufferedInput = 0;
   bufferedOutput = 0;

@@ -1,5 +1,6 @@
 import type { FilterTime } from './clock.js';
 import type { Commit } from './commit.js';
+import type { Key } from './key.js';
 import type { Keyspace } from './keyspace.js';
 
 /** An error reply that means "nothing was applied", or WAIT. */
@@ -76,7 +77,9 @@ export interface Backend {
   /** While storage is full, the reply to any write that does not delete. */
   readonly growthRefusal?: Refusal | null;
   /** The store of a key. */
-  route(view: DataView, start: number, end: number, write: boolean): Store | Refusal;
+  route(key: Key, write: boolean): Store | Refusal;
+  /** The store that `route` would give if it refused nothing, or null if that is not here. It has no effect. */
+  storeOf(key: Key): Store | null;
   /** Every store that this process serves. */
   routeAll(write: boolean): readonly Store[] | Refusal;
   /** The slot groups that no node serves, which a command on the whole keyspace passes over. */

@@ -16,11 +16,16 @@ export interface Identity {
 /** What an entry needs from the table that holds its key. */
 export interface EntryOwner {
   readonly heads: Heads;
+  /** It changes whenever a key's filter is replaced by another object. */
+  readonly formVersion: number;
   filterIn(slot: number): Filter;
 }
 
 /** A handle on a key, which is made whenever the key is found. Of an entry that is `dropped`, only `id` may be read. */
 export class Entry {
+  private found: Filter | null = null;
+  private foundAt = -1;
+
   /** `id` is never reused in a keyspace. */
   constructor(
     private readonly owner: EntryOwner,
@@ -35,7 +40,12 @@ export class Entry {
 
   /** A change may put the filter in another form, so ask for it again after any. */
   get filter(): Filter {
-    return this.owner.filterIn(this.slot);
+    const { owner } = this;
+    if (this.foundAt !== owner.formVersion) {
+      this.found = owner.filterIn(this.slot);
+      this.foundAt = owner.formVersion;
+    }
+    return this.found as Filter;
   }
 
   get plan(): Plan {

@@ -1,4 +1,7 @@
 /** The three ways to find a key's slot: by its name, by its id, and by when it expires. None has an object for a key. */
+import { randomBytes } from 'node:crypto';
+import { SECRET_BYTES } from '../filters/core/hasher.js';
+import { SipHash } from '../filters/core/siphash.js';
 import { doubled } from './small/blocks.js';
 import type { Heads } from './small/heads.js';
 
@@ -14,7 +17,15 @@ export class NameIndex {
   private readonly tables: Int32Array[] = Array.from({ length: 1 << TABLE_BITS }, () => NO_CELLS);
   private readonly counts = new Int32Array(1 << TABLE_BITS);
 
+  /** It is keyed, so that no client can choose names that collide. A name's hash is the low half of its digest. */
+  readonly hasher = new SipHash(randomBytes(SECRET_BYTES));
+
   constructor(private readonly heads: Heads) {}
+
+  hashOf(view: DataView, start: number, end: number): number {
+    this.hasher.hash(view, start, end);
+    return this.hasher.lo;
+  }
 
   /** Reads the first cell that a search will need, so that the cache misses of many searches overlap. */
   touch(hash: number): number {
@@ -22,12 +33,12 @@ export class NameIndex {
     return cells[homeOf(cells, hash)];
   }
 
-  /** Gives the first slot with this hash, which is nearly always the key's own, without reading its head. */
-  guess(hash: number): number {
+  /** Notes the block of the first slot with this hash, which is nearly always the key's own. */
+  prefetch(hash: number): void {
     const cells = this.tableOf(hash);
     let at = homeOf(cells, hash);
     while (cells[at + 1] !== 0 && cells[at] !== hash) at = nextOf(cells, at);
-    return cells[at + 1] - 1;
+    if (cells[at + 1] !== 0) this.heads.prefetch(cells[at + 1] - 1);
   }
 
   find(hash: number, view: DataView, start: number, end: number): number {

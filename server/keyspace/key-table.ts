@@ -1,4 +1,3 @@
-import { randomBytes } from 'node:crypto';
 import { SegmentedClaimingFilter } from '../filters/claims/segmented.js';
 import type { Filter, Plan, SegmentedFilter } from '../filters/core/filter.js';
 import { NO_DEADLINE } from '../filters/core/filter.js';
@@ -6,7 +5,7 @@ import { SECRET_BYTES } from '../filters/core/hasher.js';
 import type { ItemList } from '../filters/core/item-list.js';
 import type { MemoryBudget } from '../filters/core/memory.js';
 import { ARRAY_OVERHEAD, FILTER_OVERHEAD, MemoryAccount, SEGMENT_OVERHEAD } from '../filters/core/memory.js';
-import { PREFETCH_BATCH } from '../filters/core/prefetch.js';
+import { BATCH_ITEMS, Prefetcher } from '../filters/core/prefetch.js';
 import { SipHash } from '../filters/core/siphash.js';
 import type { EntryOwner } from './entry.js';
 import { Entry, INDEX_BYTES } from './entry.js';
@@ -51,12 +50,11 @@ class Numbering<Value> {
  */
 export class KeyTable implements EntryOwner, SmallFilterHome {
   readonly heads: Heads;
+  formVersion = 0;
   readonly ids = new IdIndex();
   readonly expiries = new ExpiryQueue();
   readonly sharedHasher = new SipHash(new Uint8Array(SECRET_BYTES));
-  private readonly names: NameIndex;
-  /** It is keyed, so that no client can choose names that collide. */
-  private readonly nameHasher = new SipHash(randomBytes(SECRET_BYTES));
+  readonly names: NameIndex;
   private readonly segmented = new Numbering<SegmentedFilter>();
   /** By the number of a segmented filter. */
   private readonly slots: number[] = [];
@@ -82,14 +80,15 @@ export class KeyTable implements EntryOwner, SmallFilterHome {
   }
 
   find(view: DataView, start: number, end: number): Entry | null {
-    return this.entryIn(this.names.find(this.hashOf(view, start, end), view, start, end));
+    return this.entryIn(this.names.find(this.names.hashOf(view, start, end), view, start, end));
   }
 
   /** Blocks that have moved lie in no order, so a walk fetches the next heads together. */
   atOrAfter(id: number): Entry | null {
     const slot = this.ids.atOrAfter(id);
-    const ahead = this.ids.slotsAhead(PREFETCH_BATCH);
-    if (ahead !== null) this.heads.prefetch(ahead, ahead.length);
+    const ahead = this.ids.slotsAhead(BATCH_ITEMS);
+    for (const later of ahead ?? []) if (later !== NO_SLOT) this.heads.prefetch(later);
+    Prefetcher.readNoted();
     return this.entryIn(slot);
   }
 
@@ -164,7 +163,7 @@ export class KeyTable implements EntryOwner, SmallFilterHome {
   /** Sweeps the small filters in a run of slots. Gives the slot to go on from, or 0 after the last. */
   sweepSmall(first: number, now: number): number {
     const { heads } = this;
-    const end = Math.min(first + PREFETCH_BATCH, heads.slots);
+    const end = Math.min(first + BATCH_ITEMS, heads.slots);
     for (let slot = first; slot < end; slot++)
       if (heads.has(slot) && heads.holderOf(slot) >= 0) this.filterIn(slot).sweepFrom(0, now, NO_DEADLINE);
     return end < heads.slots ? end : 0;
@@ -215,16 +214,11 @@ export class KeyTable implements EntryOwner, SmallFilterHome {
     return true;
   }
 
-  private hashOf(view: DataView, start: number, end: number): number {
-    this.nameHasher.hash(view, start, end);
-    return this.nameHasher.lo;
-  }
-
   /** The hash of the name in a head. */
   private hashIn(slot: number): number {
     const { heads } = this;
     const start = heads.offsetOf(slot) + KEY;
-    return this.hashOf(heads.pageOf(slot), start, start + heads.keyLengthOf(slot));
+    return this.names.hashOf(heads.pageOf(slot), start, start + heads.keyLengthOf(slot));
   }
 
   private addHead(id: number, key: Uint8Array, secret: Uint8Array, size: number): Entry {
@@ -254,6 +248,7 @@ export class KeyTable implements EntryOwner, SmallFilterHome {
 
   /** Lets go of the key's holder. */
   private letGo(slot: number): void {
+    this.formVersion++;
     const holder = this.heads.holderOf(slot);
     if (holder < 0) {
       this.closeSegmented(~holder);

@@ -8,11 +8,13 @@ import { FREE, isRefusal, NEW, OUT_OF_MEMORY, REMOVED, SEEN, UNCHANGED } from '.
 import type { DecayControl, Plan, SegmentedFilter } from '../filters/core/filter.js';
 import { SECRET_BYTES } from '../filters/core/hasher.js';
 import type { MemoryBudget } from '../filters/core/memory.js';
-import { viewOf, viewOfKey } from '../filters/core/siphash.js';
+import { viewOf } from '../filters/core/siphash.js';
 import { TimeSlice } from '../time-slice.js';
 import { Arrivals } from './arrivals.js';
 import type { ChangeLog } from './change-log.js';
 import type { Entry, Identity } from './entry.js';
+import type { NameIndex } from './indexes.js';
+import { Key } from './key.js';
 import { KeyTable } from './key-table.js';
 import { Markers } from './markers/markers.js';
 import type { Heads } from './small/heads.js';
@@ -23,9 +25,6 @@ import { emptyList, segmentedFrom } from './small/small-filter.js';
 export const MAX_KEYS = 8_000_000;
 
 const DROPS_BETWEEN_CLOCK_CHECKS = 16;
-
-/** To copy a short key here is quicker than to make a view of it. */
-const shortKey = new DataView(new ArrayBuffer(64));
 
 /** Secret keys are drawn many at a time, since each call to the generator costs more than the rest of a new key. */
 const secretBytes = new Uint8Array(256 * SECRET_BYTES);
@@ -51,6 +50,8 @@ export class Keyspace {
   replayMs = 0;
   readonly markers: Markers;
   private table: KeyTable;
+  /** It changes whenever a filter loses its name. */
+  private version = 0;
   /** The tables that `dropAll` has let go, while they still hold objects. */
   private closing: KeyTable[] = [];
   /** The time of the change in hand, for the evictions that it causes. */
@@ -84,14 +85,28 @@ export class Keyspace {
 
   /** `key` has one character for each byte. */
   find(key: string, now: number): Entry | null {
-    return this.findBytes(viewOfKey(key), 0, key.length, now);
+    return this.findKey(Key.of(key), now);
   }
 
   /** An expired key counts as missing. Dropping it is left to a write, so that reads change nothing. */
-  findBytes(view: DataView, start: number, end: number, now: number): Entry | null {
+  findKey(key: Key, now: number): Entry | null {
     // A server that holds only SET NX keys is spared the hash of each name.
-    const entry = this.size > 0 ? this.table.find(view, start, end) : null;
-    return entry !== null && now < entry.expiresAt ? entry : null;
+    if (this.size === 0) return null;
+    if (key.version !== this.version || (key.entry === null && key.nextId !== this.nextId))
+      this.lookUp(key, this.names.hashOf(key.view, key.start, key.end));
+    const { entry } = key;
+    return entry !== null && (this.expiring === 0 || now < entry.expiresAt) ? entry : null;
+  }
+
+  /** Tells `key` which filter has its name, given the name's hash in `names`. */
+  lookUp(key: Key, hash: number): void {
+    key.entry = this.table.entryIn(this.names.find(hash, key.view, key.start, key.end));
+    key.version = this.version;
+    key.nextId = this.nextId;
+  }
+
+  get names(): NameIndex {
+    return this.table.names;
   }
 
   /** The entry with the least id that is `id` or more. */
@@ -214,6 +229,7 @@ export class Keyspace {
     else this.drop(other, now);
     for (const names of this.formerNames) if (!names.has(entry.id)) names.set(entry.id, Buffer.from(entry.keyBytes));
     table.rename(entry.slot, key);
+    this.version++;
     this.changes?.renamed(entry, now);
   }
 
@@ -224,6 +240,7 @@ export class Keyspace {
 
   drop(entry: Entry, now: number): void {
     this.table.delete(entry);
+    this.version++;
     this.changes?.dropped(entry, now);
   }
 
@@ -236,6 +253,7 @@ export class Keyspace {
 
   dropAll(now: number): void {
     this.table.close();
+    this.version++;
     this.closing.push(this.table);
     this.table = this.newTable();
     this.markers.dropAll();
@@ -291,9 +309,7 @@ export class Keyspace {
 
   /** Unlike `find`, this gives a key that has expired too. */
   private holderOf(key: Uint8Array): Entry | null {
-    if (key.length > shortKey.byteLength) return this.table.find(viewOf(key), 0, key.length);
-    for (let at = 0; at < key.length; at++) shortKey.setUint8(at, key[at]);
-    return this.table.find(shortKey, 0, key.length);
+    return this.table.find(viewOf(key), 0, key.length);
   }
 
   private makeWayFor(id: number, key: Uint8Array, now: number): void {

@@ -20,6 +20,7 @@ export function memoryBackend(clock: BatchClock, budget: MemoryBudget): Backend 
     clustered: false,
     ready: true,
     route: () => store,
+    storeOf: () => store,
     routeAll: () => stores,
     stores: () => stores,
     persistence: () => null,

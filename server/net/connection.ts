@@ -4,30 +4,22 @@ import { performance } from 'node:perf_hooks';
 import { assert, INTERNAL_ERROR } from '../../protocol/errors.js';
 import { farewell } from '../../protocol/farewell.js';
 import { HttpRequestError } from '../../protocol/inline.js';
-import { FRAME_LIMITS, UNAUTHENTICATED_LIMITS } from '../../protocol/limits.js';
-import type { Request } from '../../protocol/request.js';
-import { type ReadArea, RequestReader } from '../../protocol/request-reader.js';
+import { RequestReader } from '../../protocol/request-reader.js';
 import { ProtocolError } from '../../protocol/scanner.js';
 import type { Services } from '../commands/context.js';
-import { type Dispatcher, RETRY, UNFINISHED, WORK_BETWEEN_CLOCK_CHECKS } from '../commands/dispatcher.js';
 import { type Peer, Session } from '../commands/session.js';
 import type { Commit, CommitWaiter } from '../keyspace/commit.js';
+import type { Dispatcher, Outcome } from '../pipeline/dispatcher.js';
 import { formatAddress } from './address.js';
 import type { Runnable, Scheduler } from './scheduler.js';
 import { descriptorOf, writeTo } from './socket-io.js';
-import { QUIET_CHECKS, readsFarewell, refuseUnlessQuit, resendsByItself } from './stopping.js';
+import { QUIET_CHECKS, readsFarewell, resendsByItself } from './stopping.js';
 
 /** What all the connections of one listener share. */
 export interface ConnectionContext {
   readonly services: Services;
   readonly dispatcher: Dispatcher;
   readonly scheduler: Scheduler;
-  /** One object describes every request in turn, so only one connection may run at a time. */
-  readonly request: Request;
-  requestInUse: boolean;
-  readonly readArea: ReadArea;
-  /** Once the server is stopping, every request but QUIT is refused. */
-  stopping: boolean;
   readonly authTimeoutMs: number;
   onInputGrown(): void;
   onHttp(connection: Connection): void;
@@ -60,8 +52,6 @@ const MAX_TOTAL_OUTPUT_BYTES = 256 * MIB;
 const SMALL_OUTPUT_BYTES = 16 * 1024;
 /** Pausing and resuming a socket are system calls, which are not worth making for this little. */
 const SMALL_INPUT_BYTES = 16 * 1024;
-/** Only the read area is hashed in place. With more arguments than this, one copy to it costs less than one for each item. */
-const FEW_ARGUMENTS = 12;
 const RETRY_MS = 2;
 /** How long a closing connection has to take its last replies. */
 const LINGER_MS = 2000;
@@ -96,7 +86,7 @@ export class Connection implements Peer, Runnable, CommitWaiter {
     this.localAddress = formatAddress(socket.localAddress ?? '', socket.localPort ?? 0);
     this.session = new Session(id, this, context.services.users.anonymous);
     this.onAuthenticationChange();
-    socket.on('end', () => this.onEnd());
+    socket.on('end', () => this.wake());
     socket.on('drain', () => this.flush());
     socket.on('error', () => socket.destroy());
     socket.on('close', () => this.onClose());
@@ -105,6 +95,10 @@ export class Connection implements Peer, Runnable, CommitWaiter {
   /** Whether it has closed its side, with every reply handed to the kernel. */
   get answered(): boolean {
     return this.socket.writableFinished;
+  }
+
+  get mayRun(): boolean {
+    return this.closing === null && !this.outputIsFull;
   }
 
   /** The chunk is borrowed: the next read, on any connection, may overwrite it. */
@@ -190,50 +184,25 @@ export class Connection implements Peer, Runnable, CommitWaiter {
   }
 
   private takeTurn(deadline: number): void {
-    const { context } = this;
-    assert(!context.requestInUse, 'only one connection may run at a time');
-    context.requestInUse = true;
-    context.services.clock.read();
+    const { dispatcher, services } = this.context;
+    services.clock.read();
     this.state = 'running';
     try {
-      this.state = this.runRequests(deadline);
+      this.state = this.stateAfter(
+        this.outputIsFull ? 'paused' : dispatcher.serve(this.session, this.reader, deadline),
+      );
     } catch (error) {
       this.refuseInput(error);
       this.state = 'ready';
     }
-    context.requestInUse = false;
   }
 
-  /** The request loop. It gives the state that it stopped in. */
-  private runRequests(deadline: number): State {
-    const { reader, session, context } = this;
-    const { request, dispatcher } = context;
-    for (let work = 0; this.closing === null; ) {
-      if (work === 0 && this.outputIsFull) return 'awaitingOutput';
-      if (!reader.next(request, session.authenticated ? FRAME_LIMITS : UNAUTHENTICATED_LIMITS)) return 'idle';
-      if (context.stopping && refuseUnlessQuit(session, request, context.services.stats)) continue;
-      dispatcher.takeRepeats(session, reader, request);
-      if (request.count > FEW_ARGUMENTS) reader.showIn(context.readArea, request);
-      const outcome = dispatcher.execute(session, request);
-      if (typeof outcome !== 'number') {
-        void outcome.then(this.resumeAfterCommand);
-        return 'awaitingCommand';
-      }
-      if (outcome === UNFINISHED) {
-        reader.unread();
-        break;
-      }
-      if (outcome === RETRY) {
-        reader.unread();
-        setTimeout(this.resumeAfterCommand, RETRY_MS);
-        return 'awaitingCommand';
-      }
-      work += outcome;
-      if (work < WORK_BETWEEN_CLOCK_CHECKS || reader.unreadBytes === 0) continue;
-      if (performance.now() >= deadline) break;
-      work = 0;
-    }
-    return 'ready';
+  private stateAfter(outcome: Outcome): State {
+    if (outcome === 'idle') return 'idle';
+    if (outcome === 'paused') return this.closing === null && this.outputIsFull ? 'awaitingOutput' : 'ready';
+    if (outcome === 'retry') setTimeout(this.resumeAfterCommand, RETRY_MS);
+    else void outcome.then(this.resumeAfterCommand);
+    return 'awaitingCommand';
   }
 
   private refuseInput(error: unknown): void {
@@ -267,24 +236,16 @@ export class Connection implements Peer, Runnable, CommitWaiter {
     return bytes > MAX_OUTPUT_BYTES || crowded || !this.session.authenticated;
   }
 
-  private keepInput(): void {
-    if (this.closing === null) this.holdInput();
-    else this.dropInput();
-  }
-
-  private dropInput(): void {
-    this.reader.discard();
-    this.session.transaction = null;
-    this.holdInput();
-  }
-
   /** Keeps what is unread, counts it, and stops reading while many whole requests wait. */
-  private holdInput(): void {
+  private keepInput(): void {
     const { reader, session, socket, context } = this;
     assert(this.state !== 'running', 'input must not move while a request points into it');
-    reader.keep(this.state === 'ready');
-    if (context.request.bytes.length > MIB) context.request.release();
-    const pause = this.hasBacklog && this.closing === null && reader.unreadBytes > SMALL_INPUT_BYTES;
+    if (this.closing === null) reader.keep(this.state === 'ready');
+    else {
+      reader.discard();
+      session.transaction = null;
+    }
+    const pause = this.hasBacklog && reader.unreadBytes > SMALL_INPUT_BYTES;
     if (pause !== socket.isPaused()) {
       if (pause) socket.pause();
       else socket.resume();
@@ -304,51 +265,33 @@ export class Connection implements Peer, Runnable, CommitWaiter {
 
   private flush(): void {
     const { socket } = this;
-    if (this.closing !== null) this.flushLast();
-    else if (!socket.destroyed && !socket.writableEnded) {
-      // While the socket is backed up, replies gather in one buffer and not as many small writes.
-      this.sendReplies(!socket.writableNeedDrain);
-      if (this.state !== 'awaitingOutput' || this.outputIsFull) return;
+    const { replies } = this.session;
+    if (socket.destroyed || socket.writableEnded) return;
+    // While the socket is backed up, replies gather in one buffer and not as many small writes.
+    if (this.awaited === null && (this.closing !== null || !socket.writableNeedDrain)) {
+      this.awaited = replies.release(this.send);
+      this.awaited?.notify(this);
+    }
+    this.setOutputBytes(replies.length + socket.writableLength);
+    if (replies.length === 0 && this.unansweredSince > 0 && !this.isBlocked) {
+      this.context.services.stats.onLatency?.((performance.now() - this.unansweredSince) / 1000);
+      if (!this.hasBacklog) this.unansweredSince = 0;
+    }
+    if (this.closing !== null) {
+      if (replies.length === 0 && this.state !== 'awaitingCommand') this.end();
+    } else if (this.state === 'awaitingOutput' && !this.outputIsFull) {
       this.state = 'ready';
       setImmediate(() => this.wake());
     }
   }
 
-  private sendReplies(mayWrite: boolean): void {
-    const { replies } = this.session;
-    if (this.awaited === null && mayWrite) {
-      this.awaited = replies.release(this.send);
-      this.awaited?.notify(this);
-    }
-    this.setOutputBytes(replies.length + this.socket.writableLength);
-    if (replies.length === 0 && this.unansweredSince > 0 && !this.isBlocked) {
-      this.context.services.stats.onLatency?.((performance.now() - this.unansweredSince) / 1000);
-      if (!this.hasBacklog) this.unansweredSince = 0;
-    }
-  }
-
-  /** For a closing connection. It ends the socket once no reply is left. */
-  private flushLast(): void {
-    const { socket } = this;
-    if (socket.destroyed || socket.writableEnded) return;
-    this.sendReplies(true);
-    if (this.session.replies.length > 0 || this.state === 'awaitingCommand') return;
+  private end(): void {
+    const { socket, session } = this;
     // Other clients get no deadline, because a reply that is cut off is an add that the client never hears of.
-    if (this.closing === 'eviction' || !this.session.authenticated) this.linger();
-    const stopped = this.context.stopping || this.session.lastCommand === 'shutdown';
-    if (stopped && readsFarewell(this.session)) socket.write(farewell(this.sentBytes));
+    if (this.closing === 'eviction' || !session.authenticated) this.linger();
+    const stopped = this.context.dispatcher.isStopping || session.lastCommand === 'shutdown';
+    if (stopped && readsFarewell(session)) socket.write(farewell(this.sentBytes));
     socket.end(() => this.linger());
-  }
-
-  /** `run` would close an idle connection too, but V8 would then drop its code for the request path at the first disconnect. */
-  private onEnd(): void {
-    if (this.hasBacklog || this.closing !== null) {
-      this.wake();
-      return;
-    }
-    this.closing = 'client';
-    this.dropInput();
-    this.flushLast();
   }
 
   private linger(): void {
@@ -364,7 +307,7 @@ export class Connection implements Peer, Runnable, CommitWaiter {
   private onClose(): void {
     clearTimeout(this.timer);
     this.closing ??= 'client';
-    this.dropInput();
+    this.keepInput();
     this.setOutputBytes(0);
     this.session.endTransfer();
     this.context.onClosed(this);

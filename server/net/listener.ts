@@ -1,13 +1,12 @@
 import { readFile } from 'node:fs/promises';
 import type { Server, Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Request } from '../../protocol/request.js';
-import type { ReadArea } from '../../protocol/request-reader.js';
 import type { Services } from '../commands/context.js';
-import { Dispatcher } from '../commands/dispatcher.js';
+import { Dispatcher } from '../pipeline/dispatcher.js';
 import { listen } from './address.js';
 import { Connection, type ConnectionContext } from './connection.js';
 import { Scheduler } from './scheduler.js';
+import type { ReadArea } from './socket-io.js';
 import { createSocketServer, shareReadBuffer, startReading } from './socket-io.js';
 import { CHECK_MS } from './stopping.js';
 import type { TlsGate } from './tls.js';
@@ -68,10 +67,6 @@ export class Listener {
       services,
       dispatcher: new Dispatcher(services),
       scheduler: new Scheduler(),
-      request: new Request(this.readArea.offsets),
-      requestInUse: false,
-      readArea: this.readArea,
-      stopping: false,
       authTimeoutMs: this.settings.authTimeoutMs,
       onInputGrown: () => this.evictLargestInput(services),
       onHttp: (connection) => this.warnOfHttp(connection, services),
@@ -93,7 +88,7 @@ export class Listener {
   /** Refuses further requests for a moment, and gives clients the replies that they are owed. */
   async stopServing(): Promise<void> {
     this.server.close();
-    if (this.context) this.context.stopping = true;
+    if (this.context) this.context.dispatcher.isStopping = true;
     const answered = (): boolean => [...this.connections].every((connection) => connection.answered);
     await waitUntil(() => {
       for (const connection of this.connections) connection.finishIfQuiet();

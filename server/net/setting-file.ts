@@ -1,4 +1,5 @@
 import { createReadStream } from 'node:fs';
+import { buffer } from 'node:stream/consumers';
 import { messageOf } from '../../protocol/errors.js';
 
 const MAX_FILE_BYTES = 1024 * 1024;
@@ -11,20 +12,13 @@ const REASONS: Record<string, string> = {
 /** The text of a small file that `flag` names, however an editor saved it. No error quotes it, since it may be secret. */
 export async function readSettingFile(flag: string, path: string): Promise<string> {
   const refusal = (reason: string): Error => new Error(`cannot use ${flag} ${path}: ${reason}`);
-  const bytes = await readStart(path).catch((error) => {
+  const bytes = await buffer(createReadStream(path, { end: MAX_FILE_BYTES })).catch((error) => {
     throw refusal(REASONS[error.code] ?? messageOf(error));
   });
   if (bytes.length > MAX_FILE_BYTES) throw refusal('it is larger than 1 MiB');
   const text = decode(bytes);
   if (text === null || text.includes('\0')) throw refusal('it is not UTF-8 text; save it as UTF-8');
   return text;
-}
-
-/** Node's own `consumers.buffer` detaches an ArrayBuffer, after which V8 makes every use of a typed array slower. */
-async function readStart(path: string): Promise<Buffer> {
-  const chunks: Buffer[] = [];
-  for await (const chunk of createReadStream(path, { end: MAX_FILE_BYTES })) chunks.push(chunk);
-  return Buffer.concat(chunks);
 }
 
 /** The decoder drops a byte-order mark. */

@@ -1,9 +1,15 @@
 import { writeSync } from 'node:fs';
 import { createServer, type Server, Socket, type SocketConstructorOpts } from 'node:net';
-import type { ReadArea } from '../../protocol/request-reader.js';
 
 /** The chunk is valid only during the call. */
 type ChunkHandler = (chunk: Buffer, length: number, view?: DataView) => void;
+
+/** The memory that every socket is read into, which saves an allocation for each read. */
+export interface ReadArea {
+  readonly bytes: Buffer;
+  /** An offset in `bytes` names the same byte in this view. */
+  readonly view: DataView;
+}
 
 const KEEP_ALIVE_MS = 300_000;
 

@@ -2,9 +2,9 @@ import { asClaiming, redoClaim } from '../filters/claims/claims.js';
 import type { Lease } from '../filters/claims/leases.js';
 import type { ClaimChange } from '../filters/core/answers.js';
 import { CLAIMED } from '../filters/core/answers.js';
-import { DECAY_CONTROLS, type Filter, NO_DEADLINE } from '../filters/core/filter.js';
+import { DECAY_CONTROLS, type Filter, NO_DEADLINE, prefetchAll } from '../filters/core/filter.js';
 import type { MemoryBudget } from '../filters/core/memory.js';
-import { PREFETCH_BATCH } from '../filters/core/prefetch.js';
+import { BATCH_ITEMS } from '../filters/core/prefetch.js';
 import type { Entry } from '../keyspace/entry.js';
 import { Keyspace } from '../keyspace/keyspace.js';
 import { deadlineIn, slotIn } from '../keyspace/markers/entries.js';
@@ -38,7 +38,7 @@ import {
   USE,
 } from './records.js';
 
-const DIGESTS = new Int32Array(PREFETCH_BATCH * 2);
+const DIGESTS = new Int32Array(BATCH_ITEMS * 2);
 
 const GROWTH_BETWEEN_SWEEPS = 1.1;
 const NO_SECRET = Buffer.alloc(0);
@@ -52,12 +52,12 @@ function hasDigest(opcode: number): boolean {
 function prefetchRun(records: Buffer, start: number, filter: Filter): number {
   let at = start;
   let count = 0;
-  for (; count < PREFETCH_BATCH && at + DIGEST_RECORD_BYTES <= records.length && hasDigest(records[at]); count++) {
+  for (; count < BATCH_ITEMS && at + DIGEST_RECORD_BYTES <= records.length && hasDigest(records[at]); count++) {
     DIGESTS[count * 2] = records.readInt32LE(at + 1);
     DIGESTS[count * 2 + 1] = records.readInt32LE(at + 5);
     at += DIGEST_RECORD_BYTES;
   }
-  if (count > 1) filter.prefetch(DIGESTS, count);
+  if (count > 1) prefetchAll(filter, DIGESTS, 0, count);
   return at;
 }
 

@@ -125,7 +125,7 @@ describe('a command that meets overdue work', () => {
     await client.ask('WIN.RESERVE busy WINDOW 14s SHARDS 256');
     const items = ids(40, 'new');
     clock.advance(2000);
-    const slices = vi.spyOn(overdueWork, 'afterOverdueWork');
+    const slices = vi.spyOn(overdueWork, 'prepareItems');
     onTestFinished(() => slices.mockRestore());
     // Each pause lasts for a tick, so that every segment is behind again.
     const advancing = vi.spyOn(clock, 'monotonic');

@@ -1,6 +1,6 @@
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { FULL } from '../../server/filters/core/answers.js';
-import { Filter } from '../../server/filters/core/filter.js';
+import { SegmentedFilter } from '../../server/filters/core/filter.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
 import { infoField } from '../support/info.js';
 import { until } from '../support/processes.js';
@@ -81,9 +81,9 @@ it("refuses a filter before their objects fill Node's heap", async () => {
   }
   expect(refused).toEqual(refusal(/^OOM .*--max-old-space-size/));
   const fullList = `WIN.MADD full ${numbers(148).join(' ')}`;
-  const [[claimed], added] = await client.pipeline('WIN.CLAIM claimed token ITEMS x', fullList);
+  const [claimed, added] = await client.pipeline(`WIN.CLAIM claimed token ITEMS ${numbers(17).join(' ')}`, fullList);
   const heapIsFull = refusal(/^OOM Node's heap .*--max-old-space-size/);
-  expect([claimed, ...added.slice(-2)]).toEqual([heapIsFull, 1, heapIsFull]);
+  expect([...claimed.slice(-2), ...added.slice(-2)]).toEqual(['claimed', heapIsFull, 1, heapIsFull]);
   expect(await client.pipeline('WIN.ADD k0 x', 'WIN.ADD small x', 'FLUSHALL', 'DBF.ADD new x')).toEqual([
     0,
     1,
@@ -207,7 +207,7 @@ it('brings every segment up to date for INFO, however many slices that takes', a
 it('serves others in the middle of a slow INFO, which then sees what they did', async () => {
   const { client, other } = await launchPair();
   await client.ask('REPLAY.RESERVE k SHARDS 1024');
-  const slow = vi.spyOn(Filter.prototype, 'sweepSegment').mockImplementation(() => {
+  const slow = vi.spyOn(SegmentedFilter.prototype, 'sweepSegment').mockImplementation(() => {
     Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1);
   });
   onTestFinished(() => slow.mockRestore());

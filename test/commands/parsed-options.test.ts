@@ -1,8 +1,9 @@
 import { expect, it } from 'vitest';
 import { FRAME_LIMITS } from '../../protocol/limits.js';
-import { Request } from '../../protocol/request.js';
+import { Frames } from '../../protocol/request.js';
 import { RequestReader } from '../../protocol/request-reader.js';
 import { ParsedOptions } from '../../server/commands/parsed-options.js';
+import { readOne } from '../support/frames.js';
 import { frame } from '../support/raw-client.js';
 
 /** Reads the options of `INSERT key …options item`. Their parse is the number of the parse, counted from 1. */
@@ -10,10 +11,10 @@ function optionsReader() {
   const options = new ParsedOptions();
   let parses = 0;
   return (kind, words, parse = () => ++parses) => {
-    const [reader, request] = [new RequestReader(), new Request()];
+    const [reader, request] = [new RequestReader(), new Frames()];
     const bytes = Buffer.from(frame('INSERT', `key ${parses}`, ...words, 'item'), 'latin1');
     reader.push(bytes, bytes.length);
-    reader.next(request, FRAME_LIMITS);
+    readOne(reader, request, FRAME_LIMITS);
     return options.read(kind, request, 2, request.count - 2, parse);
   };
 }

@@ -1,13 +1,12 @@
 import { expect, it } from 'vitest';
 import { NEW, SEEN } from '../../server/filters/core/answers.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
-import { viewOfKey } from '../../server/filters/core/siphash.js';
+import { Key } from '../../server/keyspace/key.js';
 import { LAST_DEADLINE, MISSING, NEVER } from '../../server/keyspace/markers/entries.js';
-import { MarkerName, NameBatch } from '../../server/keyspace/markers/names.js';
 import { Live } from '../storage/live.js';
 import { Random } from '../support/random.js';
 
-const names = Array.from({ length: 60_000 }, (_, n) => MarkerName.of(`name-${n}`));
+const names = Array.from({ length: 60_000 }, (_, n) => Key.of(`name-${n}`));
 
 it.each([1, 2, 3])(
   'holds what a Map does, through sweeps, a snapshot that it outruns, and a replay (seed %i)',
@@ -63,24 +62,19 @@ it.each([1, 2, 3])(
   },
 );
 
-it.each([1, 2])('answers prefetched batches as a Map does, with repeats inside them (seed %i)', async (seed) => {
+it.each([1, 2])('answers adds with many repeats as a Map does, while segments split (seed %i)', async (seed) => {
   const random = new Random(seed);
   const live = new Live(random);
   const { markers } = live.keyspace;
-  const [model, batch] = [new Map(), new NameBatch()];
+  const model = new Map();
   for (let round = 0; round < 1500; round++) {
     const few = Array.from({ length: 48 }, () => `name-${random.below(names.length)}`);
     const keys = Array.from({ length: 64 }, () => random.pick(few));
-    const text = keys.join(' ');
-    const bounds = [...text.matchAll(/\S+/g)].flatMap(({ 0: key, index }) => [index, index + key.length]);
-    batch.assign(viewOfKey(text), Int32Array.from(bounds), keys.length);
-    markers.prefetch(batch);
-    for (const [index, key] of keys.entries()) {
+    for (const key of keys) {
       // Nothing expires at first, so that segments split both with and without expired markers.
       const deadline = live.time + (round < 300 ? 300 : 1) + random.below(1200);
       const expected = model.get(key) > live.time ? SEEN : NEW;
-      if (markers.add(batch.names[index], deadline, live.time) !== expected)
-        expect.fail(`${key} is wrong in round ${round}`);
+      if (markers.add(Key.of(key), deadline, live.time) !== expected) expect.fail(`${key} is wrong in round ${round}`);
       if (expected === NEW) model.set(key, deadline);
     }
     live.time++;

@@ -119,8 +119,7 @@ describe.each(['win', 'dbf M 17', 'dbf EXACT', 'sbf BITS 131072', 'sbf MODE stre
 it('refuses a WIN table in which the stamp of any one slot differs from what it counts', () => {
   const table = new Table(5, 40, UNPOOLED);
   for (let entry = 0; entry < 30; entry++) {
-    table.seek(Math.imul(entry + 1, 0x9e3779b9), entry);
-    expect(table.insert((entry % 15) + 1)).toBe(true);
+    expect(table.insert(table.find(Math.imul(entry + 1, 0x9e3779b9), entry), (entry % 15) + 1)).toBe(true);
   }
   const saved = new StateWriter();
   table.save(saved);

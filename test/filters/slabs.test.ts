@@ -1,4 +1,4 @@
-import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { asClaiming, claim } from '../../server/filters/claims/claims.js';
 import { FULL, NEW } from '../../server/filters/core/answers.js';
 import { bytesOf, MAX_WAITING_OWNERS } from '../../server/filters/core/slabs.js';
@@ -131,37 +131,6 @@ describe('free memory', () => {
     slabs.free(view);
     hold(slabs, 6 * MIB, 3);
     expect([6000, 15_999, 16_000].map(residentMibAt)).toEqual([24, 24, 6]);
-  });
-});
-
-describe('the small first slab', () => {
-  it('is emptied into the second, which is then the only one', () => {
-    const slabs = new PoisonedSlabs();
-    const held = [1, 2].map((byte) => hold(slabs, 400_000, byte));
-    slabs.compact(0, UNTIMED);
-    expect(slabs.onlySlab.byteLength).toBe(MIB);
-    held.push(hold(slabs, 400_000, 3));
-    for (let steps = 0; slabs.compact(0, { over: true }); steps++) if (steps < 2) expect(slabs.onlySlab).toBeNull();
-    expect(held.map(({ view }) => view.buffer === slabs.onlySlab.buffer)).toEqual([true, true, true]);
-    expect(held.map(({ view, byte }) => holdsOnly(view, byte))).toEqual([true, true, true]);
-  });
-
-  it('stays if the second has no room for its blocks', () => {
-    const slabs = new PoisonedSlabs();
-    const small = hold(slabs, 800_000, 1);
-    hold(slabs, 31.5 * MIB, 2);
-    slabs.compact(0, UNTIMED);
-    expect([small.view.buffer.byteLength, slabs.onlySlab]).toEqual([MIB, null]);
-  });
-
-  it('stays if there is no shared memory, and so the second is as small', () => {
-    vi.stubGlobal('SharedArrayBuffer', undefined);
-    onTestFinished(() => void vi.unstubAllGlobals());
-    const slabs = new PoisonedSlabs();
-    const [first] = [hold(slabs, 100_000, 1), hold(slabs, MIB - 1000, 2)];
-    const { buffer } = first.view;
-    slabs.compact(0, UNTIMED);
-    expect(first.view.buffer).toBe(buffer);
   });
 });
 

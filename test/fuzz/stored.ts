@@ -3,9 +3,9 @@ import { piecesOf } from '../../server/cli/backup/pieces.js';
 import { DEFAULT_OPTIONS, planFor } from '../../server/commands/bloom/options.js';
 import { OUT_OF_MEMORY } from '../../server/filters/core/answers.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
+import { Key } from '../../server/keyspace/key.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
 import { MISSING, NEVER } from '../../server/keyspace/markers/entries.js';
-import { MarkerName } from '../../server/keyspace/markers/names.js';
 import { alteredPlan } from '../../server/plans.js';
 import { deliver } from '../../server/storage/backup/arrivals.js';
 import { Dump } from '../../server/storage/backup/dump.js';
@@ -99,7 +99,7 @@ function makeHistory(random: Random) {
         keyspace.control(entry, random.pick(['stop', 'start', 'step']), now);
     }
     for (let count = random.below(20); count > 0; count--) {
-      const name = MarkerName.of(`marker-${random.below(40)}`);
+      const name = Key.of(`marker-${random.below(40)}`);
       const deadline = random.pick([NEVER, now + 1 + random.below(3000)]);
       if (keyspace.markers.deadlineOf(name, now) === MISSING) keyspace.markers.add(name, deadline, now);
       else keyspace.markers.change(name, random.pick([MISSING, deadline]), now);
@@ -151,13 +151,16 @@ async function use({ keyspace, time, position }, random: Random) {
   let now = time;
   for (const pause of [0, 300, 60_000]) {
     now = Math.min(Number.MAX_SAFE_INTEGER, now + pause);
-    for (const { filter } of keyspace.list()) {
-      for (let item = 0; item < 30; item++) filter.add(...digest(random), now);
-      filter.check(...digest(random), now);
+    for (const entry of keyspace.list()) {
+      for (let item = 0; item < 30; item++) keyspace.add(entry, ...digest(random), now);
+      entry.filter.check(...digest(random), now);
       const claimed = digest(random);
-      filter.claim?.(...claimed, { tokenLo: 1, tokenHi: 1, deadline: now + 1 }, now);
-      filter.finish?.(...claimed, now);
-      filter.info(now);
+      if ('leaseOf' in entry.filter) {
+        keyspace.claim(entry, ...claimed, { tokenLo: 1, tokenHi: 1, deadline: now + 1 }, now);
+        keyspace.finish(entry, ...claimed, now);
+      }
+      keyspace.sweepFrom(entry, 0, now, { over: false });
+      entry.filter.describe();
     }
   }
   payloadsOf({ keyspace, position, time: now, skew: 0 });

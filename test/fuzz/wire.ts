@@ -3,10 +3,9 @@ import { pino } from 'pino';
 import RedisParser from 'redis-parser';
 import { ALL_COMMANDS } from '../../protocol/commands.js';
 import { FRAME_LIMITS, UNAUTHENTICATED_LIMITS } from '../../protocol/limits.js';
-import { Request } from '../../protocol/request.js';
+import { Frames } from '../../protocol/request.js';
 import { RequestReader } from '../../protocol/request-reader.js';
 import { ProtocolError } from '../../protocol/scanner.js';
-import { Dispatcher, UNFINISHED } from '../../server/commands/dispatcher.js';
 import { Session } from '../../server/commands/session.js';
 import { SlowLog } from '../../server/commands/slow-log.js';
 import { Stats } from '../../server/commands/stats.js';
@@ -15,8 +14,10 @@ import { Users } from '../../server/commands/users/users.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { BatchClock } from '../../server/keyspace/clock.js';
 import { memoryBackend } from '../../server/keyspace/memory-backend.js';
+import { Dispatcher } from '../../server/pipeline/dispatcher.js';
 import { defaultSettings } from '../../server/settings.js';
 import { FakeClock } from '../support/fake-clock.js';
+import { bytesOfFrame, readAll } from '../support/frames.js';
 import type { Random } from '../support/random.js';
 import { frame } from '../support/raw-client.js';
 import { inPieces, mutate } from './mutate.js';
@@ -44,17 +45,17 @@ function requestFor(random: Random) {
 
 /** The requests in `chunks`, and the error that ended them. Each chunk is overwritten once read, as a socket's may be. */
 function parse(chunks: Iterable<Buffer>, limits) {
-  const [reader, request, frames] = [new RequestReader(), new Request(), []];
+  const [reader, request, frames] = [new RequestReader(), new Frames(), []];
   try {
     for (const chunk of chunks) {
       const borrowed = Buffer.from(chunk);
       reader.push(borrowed);
-      while (reader.next(request, limits)) {
+      for (const _each of readAll(reader, request, limits)) {
         assert.deepEqual(
           request.decode(),
           Array.from({ length: request.count }, (_, index) => request.text(index)),
         );
-        frames.push(Buffer.from(request.frame));
+        frames.push(bytesOfFrame(request));
       }
       reader.keep();
       borrowed.fill(0);
@@ -69,7 +70,7 @@ function parse(chunks: Iterable<Buffer>, limits) {
 async function execute(frames: Buffer[], random: Random) {
   const [clock, budget, logged] = [new BatchClock(new FakeClock()), new MemoryBudget(2 ** 23), []];
   const [user, backend] = [User.unrestricted(null), memoryBackend(clock, budget)];
-  const peer = { host: 'a', address: 'a', localAddress: 'b', finish() {}, onAuthenticationChange() {} };
+  const peer = { host: 'a', address: 'a', localAddress: 'b', mayRun: true, finish() {}, onAuthenticationChange() {} };
   const session = new Session(1, peer, user);
   const dispatcher = new Dispatcher({
     backend,
@@ -90,15 +91,15 @@ async function execute(frames: Buffer[], random: Random) {
     returnError: () => replies++,
     returnFatalError: assert.fail,
   });
-  const [reader, request] = [new RequestReader(), new Request()];
-  reader.push(Buffer.concat(frames));
-  while (reader.next(request, FRAME_LIMITS)) {
-    const silent = /^shutdown$/i.test(request.text(0));
+  const reader = new RequestReader();
+  for (const frame of frames) {
+    const silent = /^[^$]*\$8\r\nshutdown\r/i.test(frame.toString('latin1'));
+    reader.push(frame);
     clock.source.advance(random.pick([0, 1, 1000]));
     clock.read();
     replies = 0;
     // A command that runs out of time on overdue work is given again, as a connection would give it.
-    while ((await dispatcher.execute(session, request)) === UNFINISHED);
+    while ((await dispatcher.serve(session, reader, Number.POSITIVE_INFINITY)) === 'paused');
     session.replies.release((bytes, length) => !parser.execute(Buffer.from(bytes.subarray(0, length))));
     assert.deepEqual(logged, []);
     assert(replies === 1 || (silent && replies === 0));

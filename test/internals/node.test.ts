@@ -6,7 +6,6 @@ import { join } from 'node:path';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
 import { expect, it } from 'vitest';
-import { V8_FLAGS } from '../../server/cli/serve.js';
 import { descriptorOf, startReading, writeTo } from '../../server/net/socket-io.js';
 import { ROOT, run } from '../support/processes.js';
 import { listening, socketPair } from '../support/socket-pair.js';
@@ -88,40 +87,4 @@ it('gives dropped slabs back to the system, though the process is idle', async (
     return [full, grown()];`);
   expect(full).toBeGreaterThan(100 * MIB);
   expect(emptied).toBeLessThan(30 * MIB);
-});
-
-it('knows each V8 flag that the server sets', async () => {
-  expect(await run(process.execPath, [...V8_FLAGS, '-p', '1'])).toMatchObject({ code: 0, stdout: '1\n', stderr: '' });
-});
-
-it("runs a function as machine code from its first call, once the server's flags are set", async () => {
-  const isCompiled = async (flags: string[]) => {
-    const script = `
-      for (const flag of ${JSON.stringify(flags)}) v8.setFlagsFromString(flag);
-      const once = () => 1;
-      once();
-      %ActiveTierIsSparkplug(once);`;
-    return (await run(process.execPath, ['--allow-natives-syntax', '-p', script])).stdout;
-  };
-  expect([await isCompiled([]), await isCompiled(V8_FLAGS)]).toEqual(['false\n', 'true\n']);
-});
-
-it("leaves the heap's gaps alone in an ordinary collection, once the server's flags are set", async () => {
-  const shrinkage = async (flags: string[]) => {
-    const script = `
-      for (const flag of ${JSON.stringify(flags)}) v8.setFlagsFromString(flag);
-      const size = () => v8.getHeapSpaceStatistics().find(({ space_name }) => space_name === 'old_space').space_size;
-      const collect = async () => { for (let n = 0; n < 4; n++) await gc({ type: 'major', execution: 'async' }); };
-      (async () => {
-        globalThis.objects = Array.from({ length: 500_000 }, (_, n) => ({ n }));
-        await collect();
-        const full = size();
-        objects = objects.filter(({ n }) => n % 20 === 0);
-        await collect();
-        console.log(full - size());
-      })();`;
-    return Number.parseInt((await run(process.execPath, ['--expose-gc', '-e', script])).stdout, 10);
-  };
-  expect(await shrinkage([])).toBeGreaterThan(8 * MIB);
-  expect(await shrinkage(V8_FLAGS)).toBeLessThan(2 * MIB);
 });

@@ -1,6 +1,7 @@
 import { expect, it } from 'vitest';
 import { LIST_ITEMS } from '../../server/filters/core/item-list.js';
 import { MemoryBudget } from '../../server/filters/core/memory.js';
+import { Key } from '../../server/keyspace/key.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
 import { SmallFilter } from '../../server/keyspace/small/small-filter.js';
 import { planFilter } from '../../server/plans.js';
@@ -112,7 +113,10 @@ it('finds each key, and no missing one, though some names have the same hash', (
   for (let at = 0; at < names.length; at += 8) keyspace.create(names.subarray(at, at + 4), plan, 0);
   const wrong = [];
   for (let key = 0; key < names.length / 4; key++)
-    if (keyspace.findBytes(view, key * 4, key * 4 + 4, 0)?.id !== (key % 2 === 0 ? key / 2 + 1 : undefined))
+    if (
+      keyspace.findKey(new Key().assign(view, key * 4, key * 4 + 4), 0)?.id !==
+      (key % 2 === 0 ? key / 2 + 1 : undefined)
+    )
       wrong.push(key);
   expect(wrong).toEqual([]);
 });

@@ -2,9 +2,10 @@ import fc from 'fast-check';
 import RedisParser from 'redis-parser';
 import { describe, expect, it } from 'vitest';
 import { FRAME_LIMITS, MAX_KEY_BYTES } from '../../protocol/limits.js';
-import { Request } from '../../protocol/request.js';
+import { Frames } from '../../protocol/request.js';
 import { RequestReader } from '../../protocol/request-reader.js';
 import { ProtocolError } from '../../protocol/scanner.js';
+import { bytesOfFrame, readAll, readOne } from '../support/frames.js';
 import { frame } from '../support/raw-client.js';
 
 const wordsOf = (request) => Array.from({ length: request.count }, (_, index) => request.text(index));
@@ -12,13 +13,13 @@ const wordsOf = (request) => Array.from({ length: request.count }, (_, index) =>
 /** Feeds chunks as a connection does, spoiling each afterwards, since the reader may only borrow it. */
 function feed(chunks, describeRequest = wordsOf) {
   const reader = new RequestReader();
-  const request = new Request();
+  const request = new Frames();
   const requests = [];
   try {
     for (const chunk of chunks) {
       const bytes = Buffer.from(chunk, 'latin1');
       reader.push(bytes);
-      while (reader.next(request, FRAME_LIMITS)) requests.push(describeRequest(request));
+      for (const _each of readAll(reader, request, FRAME_LIMITS)) requests.push(describeRequest(request));
       reader.keep();
       bytes.fill('#');
     }
@@ -104,7 +105,7 @@ describe('random input', () => {
     });
     const checked = (request) => {
       const words = wordsOf(request);
-      expect(request.frame.toString('latin1')).toBe(frame(...words));
+      expect(bytesOfFrame(request).toString('latin1')).toBe(frame(...words));
       return words;
     };
     const outcomes = { refused: 0, accepted: 0 };
@@ -125,15 +126,15 @@ describe('random input', () => {
   });
 
   it('from two connections does not mix in the request that they share', () => {
-    const request = new Request();
+    const request = new Frames();
     const [slow, quick] = [new RequestReader(), new RequestReader()];
     const read = [];
     for (const char of frame('one', 'two', 'three')) {
       slow.push(Buffer.from(char));
-      if (slow.next(request, FRAME_LIMITS)) read.push(wordsOf(request));
+      if (readOne(slow, request, FRAME_LIMITS)) read.push(wordsOf(request));
       slow.keep();
       quick.push(Buffer.from(frame('a', 'b', 'c', 'd')));
-      quick.next(request, FRAME_LIMITS);
+      readOne(quick, request, FRAME_LIMITS);
     }
     expect(read).toEqual([['one', 'two', 'three']]);
   });
@@ -171,7 +172,7 @@ describe('a run of arguments of one length', () => {
     for (let length = 1; length < bytes.length; length++) {
       const reader = new RequestReader();
       reader.push(bytes, length);
-      expect(reader.next(new Request(), FRAME_LIMITS)).toBe(false);
+      expect(readOne(reader, new Frames(), FRAME_LIMITS)).toBe(false);
     }
   });
 
@@ -180,16 +181,16 @@ describe('a run of arguments of one length', () => {
     const readWithin = (requestBytes) => {
       const reader = new RequestReader();
       reader.push(bytes);
-      return reader.next(new Request(), { ...FRAME_LIMITS, requestBytes });
+      return readOne(reader, new Frames(), { ...FRAME_LIMITS, requestBytes });
     };
-    expect(readWithin(bytes.length)).toBe(true);
+    expect(readWithin(bytes.length).count).toBe(6);
     expect(() => readWithin(bytes.length - 1)).toThrow(`a request is limited to ${bytes.length - 1} bytes`);
   });
 });
 
 describe('limits', () => {
   const MIB = 2 ** 20;
-  const measure = (...chunks) => feed(chunks, (request) => [request.count, request.frame.length]);
+  const measure = (...chunks) => feed(chunks, (request) => [request.count, bytesOfFrame(request).length]);
   const accepts = (text, count) => expect(measure(text)).toEqual({ requests: [[count, text.length]], unread: 0 });
 
   it('takes an argument of 8 MiB, and refuses a byte more from its header', () => {
@@ -232,7 +233,7 @@ describe('limits', () => {
     const reader = new RequestReader();
     const heldAfter = (text) => {
       reader.push(Buffer.from(text));
-      reader.next(new Request(), FRAME_LIMITS);
+      readOne(reader, new Frames(), FRAME_LIMITS);
       reader.keep();
       return reader.heldBytes;
     };
@@ -242,26 +243,25 @@ describe('limits', () => {
   });
 });
 
-it('shows a request in the read area if it fits, and reads the next where it lies', () => {
-  const bytes = Buffer.alloc(40, '#');
-  const area = { bytes, view: new DataView(bytes.buffer, bytes.byteOffset, bytes.length) };
-  const [reader, request] = [new RequestReader(), new Request()];
-  reader.push(Buffer.from(['a', 'b', 'c', 'd'].map((word) => frame(word)).join('')));
-  const seen = [];
-  while (reader.next(request, FRAME_LIMITS)) {
-    if (request.text(0) !== 'b') reader.showIn(area, request);
-    seen.push([String.fromCharCode(request.view.getUint8(request.start(0))), request.view === area.view]);
+it('reads again from any frame of a batch, though the frame after the batch was incomplete', () => {
+  const whole = ['a', 'bb', 'ccc'].map((word) => frame('ECHO', word)).join('');
+  const last = frame('ECHO', 'x', 'y');
+  for (const from of [0, 1, 2]) {
+    const [reader, frames] = [new RequestReader(), new Frames()];
+    reader.push(Buffer.from(whole + last.slice(0, -3)));
+    expect([reader.read(frames, FRAME_LIMITS, 64), frames.length]).toEqual([true, 3]);
+    reader.rewindTo(frames, from);
+    reader.push(Buffer.from(last.slice(-3)));
+    expect(Array.from(readAll(reader), (request) => request.text(1))).toEqual(['a', 'bb', 'ccc', 'x'].slice(from));
   }
-  expect(seen.join(' ')).toBe('a,true b,false c,true d,false');
 });
 
-it('outgrows the array of offsets that it was given, and goes back to it when it is released', () => {
-  const usual = new Int32Array(4);
-  const [reader, request] = [new RequestReader(), new Request(usual)];
-  reader.push(Buffer.from('*3\r\n$1\r\na\r\n$1\r\nb\r\n$1\r\nc\r\n*2\r\n$1\r\nd\r\n$1\r\ne\r\n'));
-  reader.next(request, FRAME_LIMITS);
-  expect([wordsOf(request), request.offsets === usual]).toEqual([['a', 'b', 'c'], false]);
-  request.release();
-  reader.next(request, FRAME_LIMITS);
-  expect([wordsOf(request), request.offsets === usual]).toEqual([['d', 'e'], true]);
+it('gives a frame with many arguments a batch of its own, and lets go of its offsets when it is released', () => {
+  const [reader, frames] = [new RequestReader(), new Frames()];
+  const usual = frames.offsets.length;
+  reader.push(Buffer.from(frame('a') + frame(...Array(5000).fill('b')) + frame('c')));
+  const counts = [];
+  while (reader.read(frames, FRAME_LIMITS, 64)) counts.push([frames.length, frames.select(0).count]);
+  frames.release();
+  expect([counts.join(' '), frames.offsets.length]).toEqual(['1,1 1,5000 1,1', usual]);
 });

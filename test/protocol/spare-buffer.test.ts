@@ -1,8 +1,9 @@
 import { beforeEach, expect, it } from 'vitest';
 import { FRAME_LIMITS } from '../../protocol/limits.js';
-import { Request } from '../../protocol/request.js';
+import { Frames } from '../../protocol/request.js';
 import { RequestReader } from '../../protocol/request-reader.js';
 import { offerSpare, takeSpare } from '../../protocol/spare-buffer.js';
+import { readOne } from '../support/frames.js';
 import { frame } from '../support/raw-client.js';
 
 // Test files share this module, and a pool that others have filled takes no more, so it is emptied first.
@@ -49,7 +50,7 @@ it('keeps the newest 8 MiB of large buffers', () => {
 });
 
 it('keeps apart the waiting requests of readers that reuse the same buffers', () => {
-  const [readers, request] = [Array.from({ length: 3 }, () => new RequestReader()), new Request()];
+  const [readers, request] = [Array.from({ length: 3 }, () => new RequestReader()), new Frames()];
   const itemOf = (round, reader) => `${round}${reader}`.repeat(1500 - round * 40);
   for (let round = 0; round < 10; round++) {
     for (const [index, reader] of readers.entries()) {
@@ -57,22 +58,22 @@ it('keeps apart the waiting requests of readers that reuse the same buffers', ()
       reader.keep(true);
     }
     for (const [index, reader] of readers.entries()) {
-      expect(reader.next(request, FRAME_LIMITS) && request.text(1)).toBe(itemOf(round, index));
-      expect(reader.next(request, FRAME_LIMITS)).toBe(false);
+      expect(readOne(reader, request, FRAME_LIMITS) && request.text(1)).toBe(itemOf(round, index));
+      expect(readOne(reader, request, FRAME_LIMITS)).toBe(false);
       reader.keep();
     }
   }
 });
 
 it.each([false, true])('holds an unfinished request in its own size, when its wait for a turn is %s', (hasWaited) => {
-  const [reader, request] = [new RequestReader(), new Request()];
+  const [reader, request] = [new RequestReader(), new Frames()];
   const text = frame('ECHO', 'x'.repeat(6000));
   reader.push(Buffer.from(text.slice(0, 5000)));
   if (hasWaited) reader.keep(true);
   expect(reader.heldBytes).toBe(hasWaited ? 8192 : 0);
-  expect(reader.next(request, FRAME_LIMITS)).toBe(false);
+  expect(readOne(reader, request, FRAME_LIMITS)).toBe(false);
   reader.keep();
   expect(reader.heldBytes).toBe(5000);
   reader.push(Buffer.from(text.slice(5000)));
-  expect(reader.next(request, FRAME_LIMITS) && request.text(1)).toBe('x'.repeat(6000));
+  expect(readOne(reader, request, FRAME_LIMITS) && request.text(1)).toBe('x'.repeat(6000));
 });

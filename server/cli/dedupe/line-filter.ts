@@ -1,7 +1,8 @@
 import type { EbbdError } from '../../../protocol/api/errors.js';
 import { formatDuration } from '../../../protocol/units.js';
 import { NEW } from '../../filters/core/answers.js';
-import { PREFETCH_BATCH } from '../../filters/core/prefetch.js';
+import { prefetchAll } from '../../filters/core/filter.js';
+import { BATCH_ITEMS } from '../../filters/core/prefetch.js';
 import { viewOf } from '../../filters/core/siphash.js';
 import { Engine, refusalFor } from '../../library/engine.js';
 import type { WindowFilterOptions } from '../../library/options.js';
@@ -41,7 +42,7 @@ class EmbeddedLineFilter implements LineFilter {
   private answers: AddResult[] = [];
   private bytes: Buffer = Buffer.alloc(0);
   private view = viewOf(this.bytes);
-  private readonly digests = new Int32Array(PREFETCH_BATCH * 2);
+  private readonly digests = new Int32Array(BATCH_ITEMS * 2);
   private count = 0;
 
   constructor(private readonly engine: Engine) {}
@@ -55,7 +56,7 @@ class EmbeddedLineFilter implements LineFilter {
     hasher.hash(this.view, start, end);
     this.digests[this.count * 2] = hasher.lo;
     this.digests[this.count * 2 + 1] = hasher.hi;
-    if (++this.count === PREFETCH_BATCH) this.addBatch();
+    if (++this.count === BATCH_ITEMS) this.addBatch();
   }
 
   async results(): Promise<AddResult[]> {
@@ -70,7 +71,7 @@ class EmbeddedLineFilter implements LineFilter {
     const now = engine.timeline.stamp();
     const { filter } = engine;
     this.count = 0;
-    filter.prefetch(digests, count);
+    prefetchAll(filter, digests, 0, count);
     for (let item = 0; item < count; item++) {
       const answer = filter.add(digests[item * 2], digests[item * 2 + 1], now);
       answers.push(answer < 0 ? refusalFor(answer) : answer === NEW);

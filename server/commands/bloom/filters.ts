@@ -1,19 +1,14 @@
 /** The BF commands that carry no items. */
 import { CommandError } from '../../../protocol/errors.js';
 import { map, OK, type Reply, status } from '../../../protocol/reply.js';
-import { viewOfKey } from '../../filters/core/siphash.js';
 import type { Entry } from '../../keyspace/entry.js';
 import { arityError, keyword } from '../arguments.js';
-import type { Call, Handler, Handlers } from '../context.js';
+import type { Handler, Handlers } from '../context.js';
 import { cardinalityOf, createBloom, lookUpBloom } from './lookup.js';
 import { DEFAULT_OPTIONS, parseCapacity, parseErrorRate, parseOptions } from './options.js';
 
 /** The release of RedisBloom whose replies these commands give, as MODULE LIST writes it. */
 const REDISBLOOM_VERSION = 20_612;
-
-function find({ stores: [store], args: [key] }: Call): Entry | null {
-  return lookUpBloom(store, viewOfKey(key), 0, key.length);
-}
 
 /** A filter here grows as one. Programs compare its items with its capacity, so that grows in RedisBloom's steps. */
 function growthOf(first: number, expansion: number, items: number): { filters: number; capacity: number } {
@@ -57,20 +52,20 @@ export const BLOOM_HANDLERS: Handlers = {
     const [key, error, capacity, ...words] = call.args;
     const given = { error: parseErrorRate(error), capacity: parseCapacity(capacity) };
     const options = { ...parseOptions('RESERVE', words), ...given };
-    if (find(call) !== null) throw new CommandError('item exists');
-    createBloom(call.services, call.stores[0], Buffer.from(key, 'latin1'), options);
+    if (lookUpBloom(call.store, call.key) !== null) throw new CommandError('item exists');
+    createBloom(call.services, call.store, Buffer.from(key, 'latin1'), options);
     return OK;
   },
 
   'bf.card'(call) {
-    const entry = find(call);
+    const entry = lookUpBloom(call.store, call.key);
     return entry === null ? 0 : cardinalityOf(entry);
   },
 
   'bf.info'(call) {
     const { args, session } = call;
     if (args.length > 2) throw arityError('bf.info');
-    const entry = find(call);
+    const entry = lookUpBloom(call.store, call.key);
     if (entry === null) throw new CommandError('not found');
     const fields = describe(entry);
     if (args.length === 1) return asMap(fields.values());

@@ -2,6 +2,7 @@
 import { FAMILIES } from '../../../protocol/families.js';
 import type { Store } from '../../keyspace/backend.js';
 import type { Entry } from '../../keyspace/entry.js';
+import type { Key } from '../../keyspace/key.js';
 import { FOREVER } from '../../plans.js';
 import type { Services } from '../context.js';
 import { findFilter, wrongType } from '../filter-lookup.js';
@@ -12,8 +13,8 @@ export function servesBloom({ plan }: Entry): boolean {
 }
 
 /** Gives null if the key is missing, and throws WRONGTYPE if it is anything but a filter that serves BF commands. */
-export function lookUpBloom(store: Store, view: DataView, start: number, end: number): Entry | null {
-  const entry = findFilter(store, view, start, end);
+export function lookUpBloom(store: Store, key: Key): Entry | null {
+  const entry = findFilter(store, key);
   if (entry !== null && !servesBloom(entry)) throw wrongType(`a ${entry.plan.family.toUpperCase()} filter`);
   return entry;
 }

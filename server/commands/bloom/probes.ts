@@ -4,34 +4,24 @@ import { SipHash, viewOf } from '../../filters/core/siphash.js';
 import type { Entry } from '../../keyspace/entry.js';
 import { probesOf } from './lookup.js';
 
-/** The digests that one filter keeps for an item. The first is its usual one, and each other has a secret key of its own. */
-export class Probes {
-  readonly count: number;
-  /** The low and then the high half of each digest of the item that was last hashed. */
-  readonly digests: Int32Array;
-  private readonly hashers: SipHash[];
-
-  constructor(entry: Entry) {
-    const first = new SipHash(entry.filter.secret);
-    this.count = probesOf(entry);
-    this.digests = new Int32Array(this.count * 2);
-    this.hashers = Array.from({ length: this.count }, (_hasher, probe) => (probe === 0 ? first : derive(first, probe)));
-  }
-
-  hash(request: Request, index: number): void {
-    for (const [probe, hasher] of this.hashers.entries()) {
+/**
+ * The digests that a filter keeps for each argument from `first` on, as their low and high halves. An item's first is its
+ * usual one, and each other has a secret key of its own.
+ */
+export function probeDigests(entry: Entry, request: Request, first: number): Int32Array {
+  const usual = new SipHash(entry.filter.secret);
+  const hashers = Array.from({ length: probesOf(entry) }, (_hasher, probe) =>
+    probe === 0 ? usual : derive(usual, probe),
+  );
+  const digests = new Int32Array((request.count - first) * hashers.length * 2);
+  for (let index = first, at = 0; index < request.count; index++) {
+    for (const hasher of hashers) {
       hasher.hash(request.view, request.start(index), request.end(index));
-      this.digests[probe * 2] = hasher.lo;
-      this.digests[probe * 2 + 1] = hasher.hi;
+      digests[at++] = hasher.lo;
+      digests[at++] = hasher.hi;
     }
   }
-
-  /** Calls `test` with each digest, until one fails. */
-  every(test: (lo: number, hi: number) => boolean): boolean {
-    for (let probe = 0; probe < this.count; probe++)
-      if (!test(this.digests[probe * 2], this.digests[probe * 2 + 1])) return false;
-    return true;
-  }
+  return digests;
 }
 
 /** Stored digests depend on this, so it is part of the storage format. */

@@ -4,8 +4,8 @@ import { compileGlob } from '../../../protocol/glob.js';
 import { bulk } from '../../../protocol/reply.js';
 import { groupOfSlot } from '../../../protocol/slots.js';
 import type { Store } from '../../keyspace/backend.js';
+import { Key } from '../../keyspace/key.js';
 import { forEachEntry, MISSING } from '../../keyspace/markers/entries.js';
-import { MarkerName } from '../../keyspace/markers/names.js';
 import { deliver } from '../../storage/backup/arrivals.js';
 import { Dump } from '../../storage/backup/dump.js';
 import { readMarkerPart } from '../../storage/backup/markers.js';
@@ -117,7 +117,7 @@ function mergeMarkers(part: Buffer, store: Store, services: Services): void {
   store.keyspace.markers.merge(saved.secret, saved.entries, timeShiftFor(saved, store, services), store.time.now);
 }
 
-function startRestoring({ session, services, stores: [store], args }: Call, beginning: Beginning): Restoring {
+function startRestoring({ session, services, store, args }: Call, beginning: Beginning): Restoring {
   if (beginning.hasOwnHash)
     throw new CommandError("the filter was saved with a program's own hash, which a server lacks");
   session.endTransfer();
@@ -134,7 +134,7 @@ function startRestoring({ session, services, stores: [store], args }: Call, begi
 
 function load(call: Call, chunk: Buffer): number {
   const { session, args } = call;
-  const [store] = call.stores;
+  const { store } = call;
   const [key, mode] = [args[0], keyword(args[1])];
   const [first] = partsIn(chunk);
   const open = first?.[0] === BEGIN ? startRestoring(call, readBeginning(first)) : session.transfer;
@@ -146,7 +146,7 @@ function load(call: Call, chunk: Buffer): number {
   const existing = mode === 'replace' ? null : keyspace.find(key, store.time.now);
   // Only the filter in the backup has its secret key, so an attempt whose reply was lost has restored it.
   if (existing && mode === 'again' && secret.equals(existing.filter.secret)) return 1;
-  const name = MarkerName.of(key);
+  const name = Key.of(key);
   if (existing || (mode !== 'replace' && keyspace.markers.deadlineOf(name, store.time.now) !== MISSING))
     throw new CommandError('Target key name already exists.', 'BUSYKEY');
   const keyBytes = Buffer.from(key, 'latin1');
@@ -179,7 +179,7 @@ export const BACKUP_HANDLERS: Handlers = {
   /** With no data it only describes the group. */
   'backup.mark'(call) {
     const { session, services } = call;
-    const part = call.payload as Buffer;
+    const part = call.payload;
     if (!session.user?.hasAllKeys)
       throw new CommandError(
         'SET NX keys have no names in a backup, so only a user with all keys may restore them',
@@ -199,7 +199,7 @@ export const BACKUP_HANDLERS: Handlers = {
     if (!['new', 'again', 'replace'].includes(keyword(call.args[1]))) throw syntaxError();
     let isComplete = 1;
     try {
-      isComplete = load(call, call.payload as Buffer);
+      isComplete = load(call, call.payload);
       return isComplete;
     } catch (error) {
       throw error instanceof CommandError ? error : new CommandError(`cannot restore the filter: ${messageOf(error)}`);

@@ -3,6 +3,7 @@ import { map, OK, type Reply, status } from '../../../protocol/reply.js';
 import { REDIS_VERSION } from '../../version.js';
 import { arityError, keyword, parseInteger, syntaxError } from '../arguments.js';
 import type { Handlers } from '../context.js';
+import { Transaction } from '../transaction.js';
 import { DEFAULT_USER } from '../users/user.js';
 import { checkLabel } from './client.js';
 import { logIn, setUser } from './users.js';
@@ -19,6 +20,18 @@ export const CONNECTION_HANDLERS: Handlers = {
 
   quit({ session }) {
     session.peer.finish();
+    return OK;
+  },
+
+  multi({ session }) {
+    if (session.transaction) throw new CommandError('MULTI calls can not be nested');
+    session.transaction = new Transaction();
+    return OK;
+  },
+
+  discard({ session }) {
+    if (!session.transaction) throw new CommandError('DISCARD without MULTI');
+    session.transaction = null;
     return OK;
   },
 

@@ -1,15 +1,13 @@
 import { noValuesError } from '../../../protocol/drop-in-commands.js';
 import { CommandError, printable } from '../../../protocol/errors.js';
 import { OK, status } from '../../../protocol/reply.js';
-import type { Request } from '../../../protocol/request.js';
 import { OUT_OF_MEMORY } from '../../filters/core/answers.js';
-import { bytesIn, viewOfKey } from '../../filters/core/siphash.js';
 import type { Store } from '../../keyspace/backend.js';
+import { Key } from '../../keyspace/key.js';
 import { ENTRY_BYTES, MISSING, NEVER } from '../../keyspace/markers/entries.js';
 import { NO_ROOM_FOR_MARKER } from '../../keyspace/markers/markers.js';
-import { MarkerName } from '../../keyspace/markers/names.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
-import type { Handler, Handlers, KeyHandler } from '../context.js';
+import type { Call, Handler, Handlers } from '../context.js';
 import {
   formatTime,
   MILLISECONDS,
@@ -20,45 +18,26 @@ import {
   UNIX_MILLISECONDS,
   UNIX_SECONDS,
 } from '../expiry.js';
-import { sweepInSlices } from '../filter-lookup.js';
+import { isMarker, sweepInSlices } from '../filter-lookup.js';
 
 const CONDITIONS = ['nx', 'xx', 'gt', 'lt'];
 /** The argument of EXPIRE that follows the time. */
 const FIRST_CONDITION = 3;
 
-/** The name of a key, where it lies. */
-interface Name {
-  readonly view: DataView;
-  readonly start: number;
-  readonly end: number;
-}
-
-/** A filter or a marker, as the commands that take either see it. */
-interface Key {
+/** A filter or a name, as the commands that take either see it. */
+interface Held {
   readonly type: string;
   readonly expiresAt: number;
   readonly bytes: number;
   setExpiry(expiresAt: number): void;
   drop(): void;
   /** Any key that has the new name is dropped. */
-  rename(name: Name): void;
+  rename(name: Key): void;
 }
 
-function nameAt(request: Request, index: number): Name {
-  return { view: request.view, start: request.start(index), end: request.end(index) };
-}
-
-function bytesOfName({ view, start, end }: Name): Uint8Array {
-  return bytesIn(view, start, end);
-}
-
-function markerNamed({ view, start, end }: Name): MarkerName {
-  return new MarkerName().assign(view, start, end);
-}
-
-function findFilterKey(store: Store, name: Name): Key | null {
+function findFilter(store: Store, name: Key): Held | null {
   const { keyspace, time } = store;
-  const entry = keyspace.findBytes(name.view, name.start, name.end, time.now);
+  const entry = keyspace.findKey(name, time.now);
   if (entry === null) return null;
   return {
     type: entry.plan.family,
@@ -68,62 +47,67 @@ function findFilterKey(store: Store, name: Name): Key | null {
     drop() {
       keyspace.drop(entry, time.now);
       // A restore cannot read the names of markers, so it may have brought one that the filter was hiding.
-      findMarkerKey(store, name)?.drop();
+      findMarker(store, name)?.drop();
     },
     rename(to) {
-      keyspace.rename(entry, Buffer.from(bytesOfName(to)), time.now);
-      for (const hidden of [name, to]) findMarkerKey(store, hidden)?.drop();
+      keyspace.rename(entry, Buffer.from(to.bytes), time.now);
+      for (const hidden of [name, to]) findMarker(store, hidden)?.drop();
     },
   };
 }
 
-function findMarkerKey(store: Store, name: Name): Key | null {
+function findMarker(store: Store, name: Key): Held | null {
   const { keyspace, time } = store;
   const { markers } = keyspace;
-  const marker = markers.isUnused ? null : markerNamed(name);
-  const expiresAt = marker === null ? MISSING : markers.deadlineOf(marker, time.now);
-  if (marker === null || expiresAt === MISSING) return null;
+  const expiresAt = markers.deadlineOf(name, time.now);
+  if (expiresAt === MISSING) return null;
   return {
     type: 'string',
     expiresAt,
     bytes: ENTRY_BYTES,
-    setExpiry: (deadline) => markers.change(marker, deadline, time.now),
-    drop: () => markers.change(marker, MISSING, time.now),
+    setExpiry: (deadline) => markers.change(name, deadline, time.now),
+    drop: () => markers.change(name, MISSING, time.now),
     rename(to) {
-      if (Buffer.compare(bytesOfName(to), bytesOfName(name)) === 0) return;
+      if (Buffer.compare(to.bytes, name.bytes) === 0) return;
       // The new marker comes first, so that nothing has changed if there is no memory for it.
-      const other = findMarkerKey(store, to);
+      const other = findMarker(store, to);
       if (other) other.setExpiry(expiresAt);
-      else if (markers.add(markerNamed(to), expiresAt, time.now) === OUT_OF_MEMORY)
+      else if (markers.add(to, expiresAt, time.now) === OUT_OF_MEMORY)
         throw new CommandError(NO_ROOM_FOR_MARKER, 'OOM');
-      const filter = keyspace.findBytes(to.view, to.start, to.end, time.now);
+      const filter = keyspace.findKey(to, time.now);
       if (filter) keyspace.drop(filter, time.now);
-      markers.dropRenamed(marker, markerNamed(to), time.now);
+      markers.dropRenamed(name, to, time.now);
     },
   };
 }
 
-function findNamed(store: Store, name: Name): Key | null {
-  return findFilterKey(store, name) ?? findMarkerKey(store, name);
+function find(store: Store, name: Key): Held | null {
+  return findFilter(store, name) ?? findMarker(store, name);
 }
 
-function find(request: Request, store: Store, index = 1): Key | null {
-  return findNamed(store, nameAt(request, index));
+function isHeld(store: Store, key: Key): boolean {
+  return store.keyspace.findKey(key, store.time.now) !== null || isMarker(store, key);
 }
 
-const del: KeyHandler = (request, store) => {
+function keyAt({ request, key }: Call, index: number): Key {
+  return index === 1 ? key : new Key().assign(request.view, request.start(index), request.end(index));
+}
+
+const del: Handler = (call) => {
+  const { request, store } = call;
   let deleted = 0;
   for (let index = 1; index < request.count; index++) {
-    const key = find(request, store, index);
-    key?.drop();
-    deleted += Number(key !== null);
+    const held = find(store, keyAt(call, index));
+    held?.drop();
+    deleted += Number(held !== null);
   }
   return deleted;
 };
 
-const exists: KeyHandler = (request, store) => {
+const exists: Handler = (call) => {
+  const { request, store } = call;
   let found = 0;
-  for (let index = 1; index < request.count; index++) found += Number(find(request, store, index) !== null);
+  for (let index = 1; index < request.count; index++) found += Number(isHeld(store, keyAt(call, index)));
   return found;
 };
 
@@ -148,24 +132,24 @@ function meetsAll(conditions: Set<string>, held: number, wanted: number): boolea
   return [...conditions].every((condition) => holds[condition]);
 }
 
-function expire(name: string, form: TimeForm): KeyHandler {
-  return (request, store, { clock }) => {
+function expire(name: string, form: TimeForm): Handler {
+  return ({ request, store, key, services: { clock } }) => {
     const conditions =
       request.count > FIRST_CONDITION ? parseConditions(request.decode().slice(FIRST_CONDITION)) : null;
     const expiresAt = quickTime(request, 2, form, store) ?? parseTime(request.text(2), form, name, store, clock);
-    const key = find(request, store);
-    if (!key || (conditions !== null && !meetsAll(conditions, key.expiresAt, expiresAt))) return 0;
-    if (expiresAt <= store.time.now) key.drop();
-    else key.setExpiry(expiresAt);
+    const held = find(store, key);
+    if (!held || (conditions !== null && !meetsAll(conditions, held.expiresAt, expiresAt))) return 0;
+    if (expiresAt <= store.time.now) held.drop();
+    else held.setExpiry(expiresAt);
     return 1;
   };
 }
 
-function expiry(form: TimeForm): KeyHandler {
-  return (request, store, { clock }) => {
-    const key = find(request, store);
-    if (!key) return -2;
-    return key.expiresAt === NEVER ? -1 : formatTime(key.expiresAt, form, store, clock);
+function expiry(form: TimeForm): Handler {
+  return ({ store, key, services: { clock } }) => {
+    const held = find(store, key);
+    if (!held) return -2;
+    return held.expiresAt === NEVER ? -1 : formatTime(held.expiresAt, form, store, clock);
   };
 }
 
@@ -180,14 +164,14 @@ const flush: Handler = ({ stores, args, services }) => {
   return OK;
 };
 
-export const KEY_HANDLERS: Partial<Record<string, KeyHandler>> = {
+export const KEY_HANDLERS: Handlers = {
   del,
   unlink: del,
   exists,
   get() {
     throw noValuesError('GET');
   },
-  type: (request, store) => status(find(request, store)?.type ?? 'none'),
+  type: ({ store, key }) => status(find(store, key)?.type ?? 'none'),
   expire: expire('expire', SECONDS),
   pexpire: expire('pexpire', MILLISECONDS),
   expireat: expire('expireat', UNIX_SECONDS),
@@ -196,32 +180,30 @@ export const KEY_HANDLERS: Partial<Record<string, KeyHandler>> = {
   pttl: expiry(MILLISECONDS),
   expiretime: expiry(UNIX_SECONDS),
   pexpiretime: expiry(UNIX_MILLISECONDS),
-  rename(request, store) {
-    const key = find(request, store);
-    if (!key) throw new CommandError('no such key');
-    key.rename(nameAt(request, 2));
+  rename(call) {
+    const { store, key } = call;
+    const held = find(store, key);
+    if (!held) throw new CommandError('no such key');
+    held.rename(keyAt(call, 2));
     return OK;
   },
-  persist(request, store) {
-    const key = find(request, store);
-    if (!key || key.expiresAt === NEVER) return 0;
-    key.setExpiry(NEVER);
+  persist({ store, key }) {
+    const held = find(store, key);
+    if (!held || held.expiresAt === NEVER) return 0;
+    held.setExpiry(NEVER);
     return 1;
   },
-};
-
-export const KEYSPACE_HANDLERS: Handlers = {
   dbsize: ({ stores }) =>
     stores.reduce((total, { keyspace, time }) => total + keyspace.liveKeys(time.now) + keyspace.markers.count, 0),
   flushdb: flush,
   flushall: flush,
-  *'memory|usage'({ args, stores: [store] }) {
+  *'memory|usage'({ args, store }) {
     for (let at = 1; at < args.length; at += 2) {
       if (keyword(args[at]) !== 'samples' || at + 1 === args.length || parseInteger(args[at + 1]) < 0)
         throw syntaxError();
     }
     const [key] = args;
     yield* sweepInSlices(store, key);
-    return findNamed(store, { view: viewOfKey(key), start: 0, end: key.length })?.bytes ?? null;
+    return find(store, Key.of(key))?.bytes ?? null;
   },
 };

@@ -1,5 +1,4 @@
 import { ALL_COMMANDS } from '../../../protocol/commands.js';
-import { CommandError } from '../../../protocol/errors.js';
 import { compileGlob } from '../../../protocol/glob.js';
 import type { Request } from '../../../protocol/request.js';
 
@@ -62,19 +61,15 @@ export class User {
     return this.globs.some((matches) => matches(key));
   }
 
-  requireKey(bytes: Buffer, start: number, end: number): void {
-    if (this.hasAllKeys || this.mayUse(bytes, start, end)) return;
-    throw new CommandError('this user has no permissions to access one of the keys used as arguments', 'NOPERM');
-  }
-
-  /** Throws NOPERM unless the user may run command number `index` of ALL_COMMANDS on the request's keys. */
-  authorize(index: number, request: Request): void {
+  /** Gives the error reply unless the user may run command number `index` of ALL_COMMANDS on the request's keys. */
+  refusalOf(index: number, request: Request): string | null {
     const { name, firstKey, lastKey } = ALL_COMMANDS[index];
-    if (this.commands[index] === 0)
-      throw new CommandError(`this user has no permissions to run the '${name}' command`, 'NOPERM');
-    // Repeats that name several keys are separate commands, so each is checked as it is answered.
-    if (this.hasAllKeys || firstKey === 0 || request.hasOtherKeys) return;
-    const last = lastKey < 0 ? request.count - 1 : lastKey;
-    for (let key = firstKey; key <= last; key++) this.requireKey(request.bytes, request.start(key), request.end(key));
+    if (this.commands[index] === 0) return `NOPERM this user has no permissions to run the '${name}' command`;
+    if (this.hasAllKeys || firstKey === 0) return null;
+    for (let key = firstKey, last = lastKey < 0 ? request.count - 1 : lastKey; key <= last; key++) {
+      if (!this.mayUse(request.bytes, request.start(key), request.end(key)))
+        return 'NOPERM this user has no permissions to access one of the keys used as arguments';
+    }
+    return null;
   }
 }

@@ -76,14 +76,6 @@ export class Arena {
   /** No bin above this one holds a hole. */
   private highestBin = -1;
 
-  /** The small first slab, once there is a full-sized one with room for its blocks. */
-  get outgrown(): Slab | null {
-    if (this.slabs.length !== 2) return null;
-    const [first, second] = this.slabs;
-    const isSmall = first.buffer.byteLength === FIRST_SLAB_BYTES && second.buffer.byteLength === SLAB_BYTES;
-    return isSmall && second.top + first.liveBytes <= SLAB_BYTES ? first : null;
-  }
-
   /** Gives a block of memory that was used before, or null if no hole is large enough. */
   reuse(size: number): Extent | null {
     const hole = this.findHole(size);

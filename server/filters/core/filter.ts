@@ -6,12 +6,10 @@ import { FilterError } from './errors.js';
 import type { Hasher } from './hasher.js';
 import type { ListRules } from './item-list.js';
 import { FILTER_OVERHEAD, MemoryAccount, type MemoryBudget, SEGMENT_OVERHEAD } from './memory.js';
+import { Prefetcher } from './prefetch.js';
 import { type Layout, MAX_DEPTH, type Place, type Segment, SegmentMap, segmentCount } from './segments.js';
 import { SipHash } from './siphash.js';
 import { type State, StateError, StateReader, StateWriter } from './state.js';
-
-/** What a family's quick way to add gives for an add that needs more than a glance. Nothing has changed. */
-export const NOT_PLAIN = -5;
 
 /** A filter with more segments than this makes them as they are needed. */
 const MAX_EAGER_SEGMENTS = 64;
@@ -86,11 +84,8 @@ export interface Filter {
   add(lo: number, hi: number, now: number): number;
   /** Gives 1 if probably seen, else 0; HOT gives the count. */
   check(lo: number, hi: number, now: number): number;
-  /**
-   * Reads the memory that these digests (lo, hi, lo, hi, ...) will need, and changes no answer. Back to back,
-   * their cache misses overlap; one add after another, each waits for its own. It takes up to PREFETCH_BATCH.
-   */
-  prefetch(digests: Int32Array, count: number): void;
+  /** Notes for the prefetcher the memory that the digest will need. It changes no answer. */
+  prefetch(lo: number, hi: number): void;
   /**
    * Does the overdue work of the digest's segment, and makes resident the memory that an add of it will touch. Says
    * whether there was any such work. Like a sweep, it changes no later answer.
@@ -118,6 +113,12 @@ export interface Filter {
   releaseHold(): void;
   /** Gives the filter in the form that can be saved in parts: itself, or a copy. */
   toSegmented(): SegmentedFilter;
+}
+
+/** Fetches what the digests from the pair `first` up to `end` will need, so that their cache misses overlap. */
+export function prefetchAll(filter: Filter, digests: Int32Array, first: number, end: number): void {
+  for (let item = first; item < end; item++) filter.prefetch(digests[item * 2], digests[item * 2 + 1]);
+  Prefetcher.readNoted();
 }
 
 /**
@@ -187,14 +188,9 @@ export abstract class SegmentedFilter<S extends Segment = Segment> implements Fi
     return false;
   }
 
-  prefetch(_digests: Int32Array, _count: number): void {}
+  prefetch(_lo: number, _hi: number): void {}
 
   abstract prepare(lo: number, hi: number, now: number): boolean;
-
-  /** Gives false if a command can meet so little work that it need not `prepare` its items. */
-  needsPreparing(_now: number): boolean {
-    return true;
-  }
 
   remove(_lo: number, _hi: number, _now: number): boolean {
     throw new FilterError('this filter cannot delete items');

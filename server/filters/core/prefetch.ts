@@ -4,17 +4,17 @@
  * it reads one array, so the notes are sorted by the buffer that they are in, which is mostly one of a few slabs.
  */
 
-/** The most digests that are prefetched together. */
-export const PREFETCH_BATCH = 64;
+/** The most items that are hashed, or prefetched, together. */
+export const BATCH_ITEMS = 64;
 export const CACHE_LINE_BYTES = 64;
 
 /** Each buffer with notes has a lane of this many offsets. The last few stay free, to round the count up. */
-const LANE = PREFETCH_BATCH * 8;
+const LANE = BATCH_ITEMS * 8;
 const READS_A_STEP = 4;
 const NO_LANE = -1;
 
-const offsets = new Int32Array(PREFETCH_BATCH * LANE);
-const pending: (Prefetcher | null)[] = new Array(PREFETCH_BATCH).fill(null);
+const offsets = new Int32Array(BATCH_ITEMS * LANE);
+const pending: (Prefetcher | null)[] = new Array(BATCH_ITEMS).fill(null);
 /** `read` takes what is read, or the compiler would drop the reads. */
 const state = { lanes: 0, read: 0 };
 const prefetchers = new WeakMap<ArrayBufferLike, Prefetcher>();

@@ -85,12 +85,6 @@ export class Slabs {
     return bytes;
   }
 
-  /** A view of the slab that holds every block which may move, if one does. */
-  get onlySlab(): DataView | null {
-    const { slabs } = this.movable;
-    return slabs.length === 1 ? slabs[0].view : null;
-  }
-
   /** Gives a block of zeros, aligned to 8 bytes. With a `holder`, `compact` may move it. */
   allocate(bytes: number, holder: Holder | null = null): DataView {
     if (!this.pooled) return new DataView(new ArrayBuffer(bytes));
@@ -196,9 +190,8 @@ export class Slabs {
     return copy;
   }
 
-  /** An outgrown slab goes though it wastes nothing, because tables that share one slab are quicker to prefetch. */
   private startDraining(now: number, isBusy: boolean): { slab: Slab; blocks: Iterator<Extent> } | null {
-    const slab = this.movable.outgrown ?? this.mostWasteful(now, isBusy);
+    const slab = this.mostWasteful(now, isBusy);
     if (slab === null) return null;
     slab.arena.drain(slab);
     return { slab, blocks: slab.blocks.values() };

@@ -6,7 +6,6 @@
 import type { InfoFields } from '../../../protocol/families/descriptor.js';
 import { NEW, OUT_OF_MEMORY, SEEN } from '../core/answers.js';
 import { hasAllBits, setAllBits } from '../core/bits.js';
-import { QUICK_TO_CLEAR_BYTES } from '../core/bloom-sizing.js';
 import { type DecayControl, type Origin, type Plan, SegmentedFilter } from '../core/filter.js';
 import { ShortItemCipher } from '../core/hasher.js';
 import { PlaneSegment } from '../core/plane-segment.js';
@@ -90,10 +89,6 @@ export class Dbf extends SegmentedFilter<DbfSegment> {
       if (!isHeld) this.keepDigest(lo, hi);
     }
     this.tally(answer, now);
-  }
-
-  override needsPreparing(): boolean {
-    return this.blocks === null || this.memory.bytes > QUICK_TO_CLEAR_BYTES;
   }
 
   prepare(lo: number, hi: number, now: number): boolean {

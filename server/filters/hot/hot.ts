@@ -10,7 +10,7 @@ import { formatDuration, formatOdds } from '../../../protocol/units.js';
 import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
 import { NEW } from '../core/answers.js';
 import { probe, scaleFor } from '../core/bits.js';
-import { fixedBytes, layoutForBits, QUICK_TO_CLEAR_BYTES, shardsForBits } from '../core/bloom-sizing.js';
+import { fixedBytes, layoutForBits, shardsForBits } from '../core/bloom-sizing.js';
 import { FilterError } from '../core/errors.js';
 import { type Origin, type Plan, SegmentedFilter } from '../core/filter.js';
 import { PlaneSegment } from '../core/plane-segment.js';
@@ -83,10 +83,6 @@ class HotFilter extends SegmentedFilter<PlaneSegment> {
     const segment = this.segments.at(lo, hi);
     this.catchUp(segment, now);
     return stagesHolding(segment, this.bitOf(segment, lo, hi));
-  }
-
-  override needsPreparing(): boolean {
-    return this.memory.bytes > QUICK_TO_CLEAR_BYTES;
   }
 
   prepare(lo: number, hi: number, now: number): boolean {

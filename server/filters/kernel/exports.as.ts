@@ -1,3 +1,2 @@
 export { hashMany, hashOne } from '../core/siphash.as';
-export { appendEntries, extractEntries, locateSpots } from '../win/table.as';
-export { slotsOfNames } from './slots.as';
+export { appendEntries, extractEntries } from '../win/table.as';

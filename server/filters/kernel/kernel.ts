@@ -20,10 +20,8 @@ export type TableCopy = [
 interface Kernel {
   hashOne(start: number, end: number, k0l: number, k0h: number, k1l: number, k1h: number, digest: number): void;
   hashMany(bounds: number, count: number, secrets: number, secretStep: number, digests: number): void;
-  locateSpots(columns: number, columnBytes: number, count: number): void;
   extractEntries(...args: [...TableCopy, count: number, keyRange: number, middle: number]): number;
   appendEntries(...args: [...TableCopy, start: number, end: number]): number;
-  slotsOfNames(bounds: number, count: number, tables: number, slots: number): void;
 }
 
 declare const WebAssembly: {

@@ -11,10 +11,9 @@ import { SegmentedClaimingFilter } from '../claims/segmented.js';
 import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
 import type { AddAnswer } from '../core/answers.js';
 import { FULL, NEW, OUT_OF_MEMORY, SEEN } from '../core/answers.js';
-import { NOT_PLAIN, type Origin, type Plan } from '../core/filter.js';
+import type { Origin, Plan } from '../core/filter.js';
 import { type ItemList, LIST_ITEMS } from '../core/item-list.js';
 import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
-import { Prefetcher } from '../core/prefetch.js';
 import { defaultShards, splitSize } from '../core/segments.js';
 import type { StateReader, StateWriter } from '../core/state.js';
 import { OldestSegment } from './oldest.js';
@@ -103,27 +102,6 @@ class ReplayFilter extends SegmentedClaimingFilter<ReplaySegment> {
   }
 
   add(lo: number, hi: number, now: number): number {
-    const answer = this.tryAdd(this.segments.at(lo, hi), lo, hi, now);
-    return answer === NOT_PLAIN ? this.addSlowly(lo, hi, now) : answer;
-  }
-
-  /** The usual add, with one search. It needs no memory, and it evicts, expires and extends nothing. */
-  private tryAdd(segment: ReplaySegment, lo: number, hi: number, now: number): number {
-    if (this.claims !== null || this.held >= this.maxItems || this.extendsOnRepeat) return NOT_PLAIN;
-    if (segment.count === 0 || !segment.hasRoom || this.isBehind(segment, now)) return NOT_PLAIN;
-    const slot = segment.search(lo, hi);
-    if (slot >= 0) {
-      this.duplicates++;
-      return SEEN;
-    }
-    this.inserted++;
-    this.held++;
-    this.takeOrder(now);
-    segment.append(lo, hi, now - this.createdAt, this.order, ~slot);
-    return NEW;
-  }
-
-  private addSlowly(lo: number, hi: number, now: number): number {
     if (this.check(lo, hi, now) === 1) return this.repeat(lo, hi, now);
     const full = this.isFull(now);
     if (full && !this.canEvict) return FULL;
@@ -169,11 +147,8 @@ class ReplayFilter extends SegmentedClaimingFilter<ReplaySegment> {
     return this.catchUp(this.segments.at(lo, hi), now);
   }
 
-  override prefetch(digests: Int32Array, count: number): void {
-    const { segments } = this;
-    for (let at = 0; at < count * 2; at += 2)
-      segments.at(digests[at], digests[at + 1]).noteForPrefetch(digests[at], digests[at + 1]);
-    Prefetcher.readNoted();
+  override prefetch(lo: number, hi: number): void {
+    this.segments.at(lo, hi).noteForPrefetch(lo, hi);
   }
 
   override remove(lo: number, hi: number, now: number): boolean {

@@ -8,11 +8,10 @@ import type { InfoFields } from '../../../protocol/families/descriptor.js';
 import { SBF } from '../../../protocol/families/sbf.js';
 import { FULL, NEW, SEEN } from '../core/answers.js';
 import { countBits, GOLDEN, hasAllBits, mix, setAllBits } from '../core/bits.js';
-import { QUICK_TO_CLEAR_BYTES } from '../core/bloom-sizing.js';
 import { type DecayControl, type Origin, type Plan, SegmentedFilter } from '../core/filter.js';
 import { seedFor } from '../core/hasher.js';
 import { ARRAY_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
-import { PREFETCH_BATCH } from '../core/prefetch.js';
+import { BATCH_ITEMS } from '../core/prefetch.js';
 import { Schedule } from '../core/schedule.js';
 import { type Layout, type Place, Segment, shareOf } from '../core/segments.js';
 import { SipHash } from '../core/siphash.js';
@@ -155,8 +154,6 @@ export class TimeSbf extends SegmentedFilter<DecayingSegment> {
   private logSurvival: number;
   /** The steps before the last ALTER, and the decay that they had. */
   private former = { steps: 0, logSurvival: 0 };
-  /** A step that every segment is known to have reached. */
-  private reachedByAll = -1;
 
   constructor(plan: Plan, origin: Origin, layout: Layout) {
     const { bits, hashes, decay, interval, capacity = 0 } = plan.options as Record<string, number>;
@@ -207,23 +204,13 @@ export class TimeSbf extends SegmentedFilter<DecayingSegment> {
 
   /** It is asked once for a batch of adds. */
   override get mayEvict(): boolean {
-    return this.isDecaying && this.inserted + PREFETCH_BATCH > this.capacity;
+    return this.isDecaying && this.inserted + BATCH_ITEMS > this.capacity;
   }
 
   check(lo: number, hi: number, now: number): number {
     const segment = this.segments.at(lo, hi);
     this.catchUp(segment, now);
     return segment.bits && hasAllBits(segment.bits, lo, hi, this.hashes) ? 1 : 0;
-  }
-
-  /** Decay is slow even in a small filter, so no segment may be behind. */
-  override needsPreparing(now: number): boolean {
-    if (this.memory.bytes > QUICK_TO_CLEAR_BYTES) return true;
-    this.schedule.advance(now);
-    const { steps } = this.schedule;
-    if (this.reachedByAll !== steps && this.segments.all.every((segment) => segment.steps === steps))
-      this.reachedByAll = steps;
-    return this.reachedByAll !== steps;
   }
 
   prepare(lo: number, hi: number, now: number): boolean {

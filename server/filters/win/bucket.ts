@@ -14,7 +14,6 @@ export const LOW_BITS = 24;
 /** What the second part counts in: the remainder has the tag below the rest, and not the flag. */
 export const HIGH_UNIT = 2 ** (LOW_BITS + 8 - 1);
 
-const ONES = 0x01010101;
 /** By tag: the sum of a key's two buckets, as a share of the table. */
 const TAG_SHARES = Float64Array.from(
   { length: 256 },
@@ -76,7 +75,6 @@ export function countStamps({ view, buckets, stride }: Buckets): Int32Array {
   return counts;
 }
 
-/** It has no other work, so that V8 compiles it soon and only once. */
 function countStampPairs(view: DataView, end: number, stride: number): void {
   stampPairs.fill(0);
   for (let offset = HEADER; offset < end; offset += stride) {
@@ -92,15 +90,6 @@ function countStampPairs(view: DataView, end: number, stride: number): void {
 export function matchTags(view: DataView, offset: number, pattern: number): number {
   const low = zeroBytes(view.getInt32(offset + TAGS, true) ^ pattern);
   return (low >>> 4) | zeroBytes(view.getInt32(offset + TAGS + 4, true) ^ pattern);
-}
-
-/** Whether `matchTags` would find a slot in either bucket. It takes fewer steps, since it need not say which. */
-export function hasTag(view: DataView, first: number, second: number, pattern: number): boolean {
-  const a = view.getInt32((first + TAGS) | 0, true) ^ pattern;
-  const b = view.getInt32((first + TAGS + 4) | 0, true) ^ pattern;
-  const c = view.getInt32((second + TAGS) | 0, true) ^ pattern;
-  const d = view.getInt32((second + TAGS + 4) | 0, true) ^ pattern;
-  return ((((a - ONES) & ~a) | ((b - ONES) & ~b) | ((c - ONES) & ~c) | ((d - ONES) & ~d)) & 0x80808080) !== 0;
 }
 
 export function field(view: DataView, offset: number, bit: number, mask: number): number {

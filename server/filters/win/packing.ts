@@ -105,7 +105,8 @@ export function insertAll(table: Table, keys: Float64Array, stamps: Uint8Array, 
 function insertInPlace(table: Table, keys: Float64Array, stamps: Uint8Array, start: number, end: number): boolean {
   uncounted.fill(0);
   let next = appendAll(table, keys, stamps, start, end);
-  while (next < end && table.insertFrom(keys, next, stamps[next])) next = appendAll(table, keys, stamps, next + 1, end);
+  while (next < end && table.insert(table.spotOf(keys[next]), stamps[next]))
+    next = appendAll(table, keys, stamps, next + 1, end);
   for (let stamp = 1; stamp <= STAMPS; stamp++) table.addToCount(stamp, uncounted[stamp]);
   return next === end;
 }

@@ -54,15 +54,11 @@ function repack(old: Table, start: number, end: number, buckets: number, precisi
   return table;
 }
 
-/** V8 compiles a long loop while it runs, and would drop that code at every call if other work followed the loop. */
-function narrow(count: number, factor: number): void {
-  for (let i = 0; i < count; i++) keys[i] = Math.floor(keys[i] * factor);
-}
-
 /** The same entries in a table of another size, and of the same or a lower precision. It frees `table`. */
 export function resized(table: Table, buckets: number, precision: number): Table {
   const count = unpack(table);
-  if (precision < table.precision) narrow(count, 2 ** (precision - table.precision));
+  const factor = 2 ** (precision - table.precision);
+  if (factor < 1) for (let i = 0; i < count; i++) keys[i] = Math.floor(keys[i] * factor);
   return repack(table, 0, count, buckets, precision);
 }
 

@@ -1,4 +1,5 @@
-import { NOT_PLAIN } from '../core/filter.js';
+import type { Verdict } from '../core/answers.js';
+import { NEW, SEEN } from '../core/answers.js';
 import { type ItemList, LIST_ITEMS, type ListItem } from '../core/item-list.js';
 import { type MemoryAccount, SEGMENT_OVERHEAD } from '../core/memory.js';
 import { halfOf, type Place, Segment, splitSize, startOf } from '../core/segments.js';
@@ -15,7 +16,7 @@ import {
   SPLIT_ITEMS,
   TICKS_PER_WINDOW,
 } from './sizing.js';
-import { LONE_ITEM } from './spots.js';
+import type { Spot } from './table.js';
 import { MAX_PRECISION, STAMPS, Table, tableBytes } from './table.js';
 
 export interface WinSettings {
@@ -52,11 +53,11 @@ function phaseOf(place: Place, { window }: WinSettings): number {
 }
 
 /** A key is the 52 digest bits that follow a segment's prefix. These give its first 32 and its last 20. */
-export function keyHigh(lo: number, hi: number, depth: number): number {
+function keyHigh(lo: number, hi: number, depth: number): number {
   return (hi << depth) | ((lo >>> 1) >>> (31 - depth));
 }
 
-export function keyLow(lo: number, depth: number): number {
+function keyLow(lo: number, depth: number): number {
   return (lo << depth) >>> 12;
 }
 
@@ -118,10 +119,6 @@ export class WinSegment extends Segment {
     return error + (this.young?.error ?? 0);
   }
 
-  get hasRoom(): boolean {
-    return this.young !== null && this.young.count < this.limit && this.young.count !== this.listLimit;
-  }
-
   get outgrowsList(): boolean {
     return this.young?.count === this.listLimit;
   }
@@ -131,31 +128,24 @@ export class WinSegment extends Segment {
   }
 
   has(lo: number, hi: number): boolean {
-    const { young, draining } = this;
-    for (let i = 0; i < draining.length; i++) if (this.seek(draining[i], lo, hi).holds()) return true;
-    return young !== null && this.seek(young, lo, hi).holds();
+    const { young } = this;
+    return this.drainingHas(lo, hi) || (young?.holds(this.spotIn(young, lo, hi)) ?? false);
   }
 
-  /** Notes a batch's item in the young table, or else the prepared one. Gives that table, unless it is missing or out of date. */
-  note(item: number, lo: number, hi: number, now: number): Table | null {
-    const table = this.young ?? this.prepared;
-    if (table === null) return null;
-    table.note(item, keyHigh(lo, hi, this.depth), keyLow(lo, this.depth));
-    return now < this.dueAt ? table : null;
+  /** Gives null, with nothing changed, if the item is new and there is no room for it. */
+  add(lo: number, hi: number, memory: MemoryAccount): Verdict | null {
+    const { young } = this;
+    if (this.drainingHas(lo, hi)) return SEEN;
+    if (young === null) return null;
+    const spot = this.spotIn(young, lo, hi);
+    if (young.holds(spot)) return SEEN;
+    if (young.count >= this.limit || young.count === this.listLimit) return null;
+    if (!young.insert(spot, this.stamp)) this.rescue(young, memory);
+    return NEW;
   }
 
-  /** Adds a digest that is in no batch, as `Table.tryAdd` does. */
-  tryAdd(lo: number, hi: number): number {
-    const { young, depth } = this;
-    if (young === null) return NOT_PLAIN;
-    young.locate(LONE_ITEM, keyHigh(lo, hi, depth), keyLow(lo, depth));
-    return young.tryAdd(LONE_ITEM);
-  }
-
-  /** Adds the digest that `has` has just not found. Needs `hasRoom`. */
-  insertMissing(memory: MemoryAccount): void {
-    const young = this.young as Table;
-    if (!young.insert(this.stamp)) this.rescue(young, memory);
+  prefetch(lo: number, hi: number): void {
+    this.young?.prefetch(this.spotIn(this.young, lo, hi));
   }
 
   /**
@@ -186,21 +176,18 @@ export class WinSegment extends Segment {
 
   /** The oldest match goes: an item that answered 1 matched nothing older, so a younger match is not its own. */
   remove(lo: number, hi: number): boolean {
-    const removed = this.tables.some((table) => this.seek(table, lo, hi).remove(this.stamp));
-    this.openYoung();
-    return removed;
+    return this.tables.some((table) => table.remove(this.spotIn(table, lo, hi), this.stamp));
   }
 
   /** Starts the lifetime of every entry that matches again. */
   extend(lo: number, hi: number): void {
-    for (const table of this.tables) this.seek(table, lo, hi).restampSought(this.stamp);
+    for (const table of this.tables) table.restamp(this.spotIn(table, lo, hi), this.stamp);
   }
 
   /** The change is taken in by `settle`, which the next `advance` calls. */
   alter(settings: WinSettings, at: number): void {
     this.alteration = { settings, at };
     this.dueAt = 0;
-    this.openYoung();
   }
 
   settle(): void {
@@ -243,7 +230,10 @@ export class WinSegment extends Segment {
       ? resized(young, buckets, precision)
       : (this.prepared ?? new Table(buckets, precision, this.settings.slabs));
     if (young && outOfPrecision) this.retire(young);
-    this.takeGrown(table, hint !== null);
+    this.prepared = null;
+    this.hinted = false;
+    this.grownAtTick = this.tick;
+    this.setYoung(table, hint !== null);
     memory.charge(this.bytes - before);
     return true;
   }
@@ -255,13 +245,6 @@ export class WinSegment extends Segment {
     if (hint === null || this.reservedBytes === 0) return false;
     this.prepared = new Table(hint.buckets, hint.precision, slabs);
     this.prepared.makeResident();
-    return true;
-  }
-
-  /** Makes `table` the young one, for an add that follows at once, if it is the prepared one. That needs no memory. */
-  takePrepared(table: Table): boolean {
-    if (table !== this.prepared) return false;
-    this.takeGrown(table, true);
     return true;
   }
 
@@ -325,9 +308,14 @@ export class WinSegment extends Segment {
     if (hasYoung) this.setYoung(loadTable(), steady);
   }
 
-  private seek(table: Table, lo: number, hi: number): Table {
-    table.seek(keyHigh(lo, hi, this.depth), keyLow(lo, this.depth));
-    return table;
+  private spotIn(table: Table, lo: number, hi: number): Spot {
+    return table.find(keyHigh(lo, hi, this.depth), keyLow(lo, this.depth));
+  }
+
+  private drainingHas(lo: number, hi: number): boolean {
+    const { draining } = this;
+    for (let i = 0; i < draining.length; i++) if (draining[i].holds(this.spotIn(draining[i], lo, hi))) return true;
+    return false;
   }
 
   private tickAt(now: number): number {
@@ -348,8 +336,6 @@ export class WinSegment extends Segment {
 
   /** Leaves the young table to drain. */
   private retire(young: Table): void {
-    // The filter may still have it as its shortcut.
-    young.open(this.stamp, 0, 0);
     this.draining = [...this.draining, young];
     this.young = null;
     this.level++;
@@ -391,29 +377,12 @@ export class WinSegment extends Segment {
     return Math.max(least, bucketsToHold(Math.max(wanted, count * 1.1 + 1)));
   }
 
-  private takeGrown(table: Table, steady: boolean): void {
-    this.prepared = null;
-    this.hinted = false;
-    this.grownAtTick = this.tick;
-    this.setYoung(table, steady);
-  }
-
   private setYoung(table: Table, steady: boolean): void {
     this.young = table;
-    table.depth = this.depth;
     this.steady = steady;
     const exact = this.depth === 0 && table.precision === MAX_PRECISION && this.draining.length === 0;
     this.listLimit = this.settings.listable && exact ? LIST_ITEMS : -1;
     this.limit = Math.min(loadLimit(table.buckets, steady), this.errorLimit(table.precision, this.level));
-    this.openYoung();
-  }
-
-  /** Tells the young table which adds it may take by itself. None may pass over a draining table, or outgrow a list. */
-  private openYoung(): void {
-    const { young, limit, listLimit } = this;
-    if (young === null) return;
-    const room = young.count <= listLimit ? Math.min(limit, listLimit) : limit;
-    young.open(this.stamp, this.draining.length > 0 ? 0 : room, this.dueAt);
   }
 
   private setDraining(tables: readonly Table[]): void {
@@ -426,7 +395,6 @@ export class WinSegment extends Segment {
     this.tick = tick;
     this.stamp = ((tick % STAMPS) + 1) | 0;
     this.dueAt = createdAt + Math.ceil(((tick + 1) * window + this.phase) / TICKS_PER_WINDOW);
-    this.openYoung();
   }
 
   /** The new tick's stamp is that of the entries which now expire, so a stamp never looks young again. */

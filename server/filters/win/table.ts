@@ -1,11 +1,8 @@
-import { assert } from '../../../protocol/errors.js';
-import { NEW, SEEN } from '../core/answers.js';
 import { GOLDEN, lowestBit, mix } from '../core/bits.js';
-import { NOT_PLAIN } from '../core/filter.js';
 import { ARRAY_OVERHEAD } from '../core/memory.js';
+import { Prefetcher } from '../core/prefetch.js';
 import { fillFrom, type Holder, makeResident, NO_VIEW, type Slabs } from '../core/slabs.js';
 import type { StateReader, StateWriter } from '../core/state.js';
-import { kernel } from '../kernel/kernel.js';
 import {
   type Buckets,
   countFlags,
@@ -13,7 +10,6 @@ import {
   field,
   HEADER,
   HIGH_UNIT,
-  hasTag,
   keyOf,
   LOW_BITS,
   matchTags,
@@ -24,7 +20,6 @@ import {
   TAGS,
   zeroNibbles,
 } from './bucket.js';
-import { fetchSpot, firstBuckets, noteForKernel, restHighs, restLows, secondBuckets, strides, tags } from './spots.js';
 
 /** Stamps run from 1 to this; 0 marks an empty slot. */
 export const STAMPS = 15;
@@ -34,34 +29,24 @@ export const MAX_PRECISION = 52;
 const MAX_KICKS = 500;
 const MAX_BUCKETS = 2 ** 22;
 const TABLE_OVERHEAD = ARRAY_OVERHEAD + 128;
-/** By precision: the factor that turns a key of MAX_PRECISION bits into one of a table's. As a field it would be an object. */
+/** By precision: the factor that turns a key of MAX_PRECISION bits into one of a table's. */
 const NARROWING = Float64Array.from({ length: MAX_PRECISION + 1 }, (_factor, bits) => 2 ** (bits - MAX_PRECISION));
 const KEY_RANGES = Float64Array.from(NARROWING, (_range, bits) => 2 ** bits);
 
-/**
- * The spot: the two buckets of the key that was last sought, and the bits that a slot would hold for it. Keys do not
- * fit a small integer, so as arguments they would be allocated on the heap at every call that the compiler does not inline.
- */
-const spot = { table: 0, key: 0.5, home: 0, first: 0, second: 0, tag: 0, restLow: 0, restHigh: 0 };
-
-function takeSpotOf(item: number): void {
-  // The spot has no key now, so `insert` may not use it.
-  spot.table = 0;
-  spot.first = firstBuckets[item];
-  spot.second = secondBuckets[item];
-  spot.tag = tags[item];
-  spot.restLow = restLows[item];
-  spot.restHigh = restHighs[item];
+/** Where a key belongs in one table: its two buckets, as offsets in their slab, and the bits that a slot would hold for it. */
+export interface Spot {
+  readonly home: number;
+  readonly first: number;
+  readonly second: number;
+  readonly tag: number;
+  readonly restLow: number;
+  readonly restHigh: number;
 }
 
 /** The bits in a slot's rest: its remainder less the tag, plus the flag, in whole nibbles. */
 export function restBitsFor(buckets: number, precision: number): number {
   const remainderBits = precision - (31 - Math.clz32(buckets));
   return Math.max(4, (remainderBits - 8 + 1 + 3) & ~3);
-}
-
-export function secondOf(time: number): number {
-  return Math.floor(time / 1000);
 }
 
 export function tableBytes(buckets: number, precision: number): number {
@@ -79,23 +64,14 @@ function bufferBytes(buckets: number, precision: number): number {
  * table be rebuilt at any size, or split, without the items. The false-positive rate is `count / 2^precision`.
  */
 export class Table implements Buckets, Holder {
-  private static made = 0;
-  // The fields that every add reads come first, so that they share cache lines.
   count = 0;
-  /** `tryAdd` takes keys while the count is below this. */
-  private plainLimit = 0;
   /** Entries of this stamp that the header does not count yet. The header is a cache miss away from any bucket. */
   private freshStamp = 1;
   private freshCount = 0;
-  /** The whole second in which its segment's next tick begins. Milliseconds would be an object, and one more cache miss. */
-  private dueSecond = 0;
-  /** The depth of its segment, for a batch that comes by a shortcut. It is set when this becomes the young table. */
-  depth = 0;
   /** Buckets are reached through the view of their whole slab, in which the first lies at `base`. */
   private slabView: DataView = NO_VIEW;
   private base = 0;
-  /** The number of buckets and the precision in one word, as the kernel takes them. */
-  readonly shape: number;
+  private prefetcher: Prefetcher | null = null;
   readonly buckets: number;
   readonly precision: number;
   readonly restBits: number;
@@ -106,15 +82,12 @@ export class Table implements Buckets, Holder {
   readonly keyRange: number;
   /** Its own block. */
   view!: DataView;
-  /** Tells `spot` which table it is for. A reference would keep a dropped table alive. */
-  private readonly serial: number;
   readonly slabs: Slabs;
   /** After `insert` fails: the entry that was left without a slot. */
   homelessKey: number;
   homelessStamp: number;
 
   constructor(buckets: number, precision: number, slabs: Slabs) {
-    this.shape = (buckets << 6) | precision;
     this.buckets = buckets;
     this.precision = precision;
     this.restBits = restBitsFor(buckets, precision);
@@ -124,7 +97,6 @@ export class Table implements Buckets, Holder {
     this.stride = RESTS + this.restBits;
     this.keyRange = KEY_RANGES[precision];
     this.keysPerBucket = Math.ceil(this.keyRange / buckets);
-    this.serial = ++Table.made & 0x3fffffff;
     this.slabs = slabs;
     this.homelessKey = 0;
     this.homelessStamp = 0;
@@ -139,103 +111,53 @@ export class Table implements Buckets, Holder {
     return this.count / this.keyRange;
   }
 
-  /** Finds the spot of a key of MAX_PRECISION bits, given as its first 32 and its last 20. */
-  seek(high: number, low: number): void {
-    spot.key = Math.floor(((high >>> 0) * 2 ** 20 + low) * NARROWING[this.precision]);
-    this.seekKey();
+  /** Takes a key of MAX_PRECISION bits, as its first 32 and its last 20. The spot is good until the table moves. */
+  find(high: number, low: number): Spot {
+    return this.spotOf(Math.floor(((high >>> 0) * 2 ** 20 + low) * NARROWING[this.precision]));
   }
 
-  /** Lets `tryAdd` give `stamp` to new keys, until there are `limit` entries. The stamp lasts until `dueAt`. */
-  open(stamp: number, limit: number, dueAt: number): void {
-    if (stamp !== this.freshStamp) this.storeFreshCount(stamp);
-    this.plainLimit = limit | 0;
-    this.dueSecond = secondOf(dueAt);
-  }
-
-  /** Whether it is sure to be its segment's young table, and up to date, for all of this second. */
-  isCurrent(second: number): boolean {
-    return second < this.dueSecond && this.plainLimit > 0;
-  }
-
-  /** As `locate`, for the items of a batch, whose spots are ready after `locateNoted`. */
-  note(item: number, high: number, low: number): void {
-    if (kernel === null) this.locate(item, high, low);
-    else noteForKernel(item, high, low, this.shape, this.base);
-  }
-
-  /** As `seek`, but it keeps the spot as that of a batch's `item`. */
-  locate(item: number, high: number, low: number): void {
-    const key = Math.floor(((high >>> 0) * 2 ** 20 + low) * NARROWING[this.precision]);
-    // The field of this name is too large for a small integer, so to read it would be one more cache miss.
-    const keysPerBucket = Math.ceil(KEY_RANGES[this.precision] / this.buckets);
-    const home = (key / keysPerBucket) | 0;
-    const remainder = key - home * keysPerBucket;
+  /** Takes a key of the table's own precision. */
+  spotOf(key: number): Spot {
+    const home = (key / this.keysPerBucket) | 0;
+    const remainder = key - home * this.keysPerBucket;
     const tag = remainder & 255;
-    firstBuckets[item] = this.offsetOf(home);
-    secondBuckets[item] = this.offsetOf(otherBucket(home, tag, this.buckets));
-    tags[item] = tag;
-    restLows[item] = (remainder / 128) & this.lowMask & ~1;
-    restHighs[item] = (remainder / HIGH_UNIT) & this.highMask;
-    strides[item] = this.stride;
+    return {
+      home,
+      first: this.offsetOf(home),
+      second: this.offsetOf(otherBucket(home, tag, this.buckets)),
+      tag,
+      restLow: (remainder * 2 ** -7) & this.lowMask & ~1,
+      restHigh: (remainder / HIGH_UNIT) & this.highMask,
+    };
   }
 
-  /** Reads the buckets of an item that has been located in this table. */
-  fetch(item: number): number {
-    return fetchSpot(this.slabView, item);
+  /** Notes both ends of each bucket, since it may lie across two cache lines. */
+  prefetch({ first, second }: Spot): void {
+    const last = this.stride - 1;
+    this.prefetcher?.note(first, first + last);
+    this.prefetcher?.note(second, second + last);
   }
 
-  /** Reads fields from each cache line that an add needs of this object. */
-  touch(): number {
-    return this.dueSecond ^ this.precision ^ this.stride;
-  }
-
-  /**
-   * The usual add, in one step, of an item that has been located in this table. Gives SEEN if it holds the key, NEW if it
-   * has inserted the key just as `insert` would, or NOT_PLAIN.
-   */
-  tryAdd(item: number): number {
-    if (this.count >= this.plainLimit) return NOT_PLAIN;
-    const view = this.slabView;
-    const first = firstBuckets[item];
-    const second = secondBuckets[item];
-    const tag = tags[item];
-    const pattern = Math.imul(tag, 0x01010101);
-    const freeAtHome = zeroNibbles(view.getInt32(first, true));
-    const freeAway = zeroNibbles(view.getInt32(second, true));
-    if (hasTag(view, first, second, pattern) && this.holdsLocated(item)) return SEEN;
-    if ((freeAtHome | freeAway) === 0) return this.tryDisplacing(item);
-    this.freshCount = (this.freshCount + 1) | 0;
-    this.count = (this.count + 1) | 0;
-    const away = (countFlags(freeAtHome) - countFlags(freeAway)) >> 31;
-    const slot = lowestBit(freeAtHome ^ ((freeAtHome ^ freeAway) & away)) >>> 2;
-    const offset = first ^ ((first ^ second) & away);
-    this.write(offset, slot, tag, restLows[item] | (away & 1), restHighs[item], this.freshStamp);
-    return NEW;
-  }
-
-  /** Whether it holds the key last sought. */
-  holds(): boolean {
-    const view = this.slabView;
-    const { first, second } = spot;
+  holds(spot: Spot): boolean {
     const pattern = Math.imul(spot.tag, 0x01010101);
     // Both buckets are read before either is looked at, so that their cache misses overlap.
-    const atHome = matchTags(view, first, pattern);
-    const away = matchTags(view, second, pattern);
-    return (atHome | away) !== 0 && (this.confirm(first, atHome, 0) | this.confirm(second, away, 1)) !== 0;
+    const atHome = matchTags(this.slabView, spot.first, pattern);
+    const away = matchTags(this.slabView, spot.second, pattern);
+    return (
+      (atHome | away) !== 0 &&
+      (this.confirm(spot, spot.first, atHome, 0) | this.confirm(spot, spot.second, away, 1)) !== 0
+    );
   }
 
-  /**
-   * Adds the key last sought. Gives false if no slot could be freed; nothing is lost, as the entry left over is in
-   * `homelessKey`.
-   */
-  insert(stamp: number): boolean {
-    assert(spot.table === this.serial, 'a key must be sought in a table just before it is inserted there');
-    const view = this.slabView;
+  /** Gives false if no slot could be freed. Nothing is lost then, as the entry left over is in `homelessKey`. */
+  insert(spot: Spot, stamp: number): boolean {
     const { first, second } = spot;
-    const freeAtHome = zeroNibbles(view.getInt32(first, true));
-    const freeAway = zeroNibbles(view.getInt32(second, true));
-    this.addToCount(stamp, 1);
-    if ((freeAtHome | freeAway) === 0) return this.kick(stamp);
+    const freeAtHome = zeroNibbles(this.slabView.getInt32(first, true));
+    const freeAway = zeroNibbles(this.slabView.getInt32(second, true));
+    if (stamp !== this.freshStamp) this.storeFreshCount(stamp);
+    this.freshCount++;
+    this.count++;
+    if ((freeAtHome | freeAway) === 0) return this.kick(spot, stamp);
     // The emptier bucket, chosen without a branch.
     const away = (countFlags(freeAtHome) - countFlags(freeAway)) >> 31;
     const slot = lowestBit(freeAtHome ^ ((freeAtHome ^ freeAway) & away)) >>> 2;
@@ -243,20 +165,13 @@ export class Table implements Buckets, Holder {
     return true;
   }
 
-  /** As `insert`, for a key of the table's own precision that lies in `keys`. */
-  insertFrom(keys: Float64Array, index: number, stamp: number): boolean {
-    spot.key = keys[index];
-    this.seekKey();
-    return this.insert(stamp);
-  }
-
-  /** Removes the oldest entry for the key last sought; `newest` is the stamp of the present tick. */
-  remove(newest: number): boolean {
+  /** Removes the oldest entry for the spot's key; `newest` is the stamp of the present tick. */
+  remove(spot: Spot, newest: number): boolean {
     const pattern = Math.imul(spot.tag, 0x01010101);
     let oldest = { age: -1, offset: 0, slot: 0 };
     [spot.first, spot.second].forEach((offset, away) => {
       const matches = matchTags(this.slabView, offset, pattern);
-      for (let slots = this.confirm(offset, matches, away); slots !== 0; slots &= slots - 1) {
+      for (let slots = this.confirm(spot, offset, matches, away); slots !== 0; slots &= slots - 1) {
         const slot = lowestBit(slots);
         const age = (newest - this.stampAt(offset, slot) + STAMPS) % STAMPS;
         if (age > oldest.age) oldest = { age, offset, slot };
@@ -268,13 +183,13 @@ export class Table implements Buckets, Holder {
     return true;
   }
 
-  /** Gives `stamp` to every entry for the key last sought. */
-  restampSought(stamp: number): void {
+  /** Gives `stamp` to every entry for the spot's key. */
+  restamp(spot: Spot, stamp: number): void {
     const pattern = Math.imul(spot.tag, 0x01010101);
     for (let away = 0; away < 2; away++) {
       const offset = away === 0 ? spot.first : spot.second;
       const matches = matchTags(this.slabView, offset, pattern);
-      for (let slots = this.confirm(offset, matches, away); slots !== 0; slots &= slots - 1) {
+      for (let slots = this.confirm(spot, offset, matches, away); slots !== 0; slots &= slots - 1) {
         this.addToCount(this.stampAt(offset, lowestBit(slots)), -1);
         this.addToCount(stamp, 1);
         setField(this.slabView, offset, lowestBit(slots) * 4, 15, stamp);
@@ -325,7 +240,6 @@ export class Table implements Buckets, Holder {
   free(): void {
     this.slabs.free(this.view);
     this.setView(NO_VIEW);
-    this.plainLimit = 0;
   }
 
   save(out: StateWriter): void {
@@ -354,47 +268,16 @@ export class Table implements Buckets, Holder {
   private setView(view: DataView): void {
     this.view = view;
     this.slabView = this.slabs.viewAround(view);
+    this.prefetcher = view === NO_VIEW ? null : Prefetcher.of(view);
     this.base = (view.byteOffset + HEADER) | 0;
-  }
-
-  private holdsLocated(item: number): boolean {
-    takeSpotOf(item);
-    return this.holds();
-  }
-
-  /** Does `tryAdd` for a key whose buckets are full, if to move one entry makes room. A longer walk could fail. */
-  private tryDisplacing(item: number): number {
-    const home = ((firstBuckets[item] - this.base) / this.stride) | 0;
-    if (this.bestToMove(home, -1) < 0) return NOT_PLAIN;
-    takeSpotOf(item);
-    spot.home = home;
-    this.freshCount++;
-    this.count++;
-    this.kick(this.freshStamp);
-    return NEW;
   }
 
   private offsetOf(bucket: number): number {
     return (this.base + Math.imul(bucket, this.stride)) | 0;
   }
 
-  /** Fills in the spot from its key. */
-  private seekKey(): void {
-    const { key } = spot;
-    const home = (key / this.keysPerBucket) | 0;
-    const remainder = key - home * this.keysPerBucket;
-    const tag = remainder & 255;
-    spot.table = this.serial;
-    spot.home = home;
-    spot.tag = tag;
-    spot.first = this.offsetOf(home);
-    spot.second = this.offsetOf(otherBucket(home, tag, this.buckets));
-    spot.restLow = (remainder / 128) & this.lowMask & ~1;
-    spot.restHigh = (remainder / HIGH_UNIT) & this.highMask;
-  }
-
   /** Of the slots from `matchTags`, those in use that hold the spot's rest, with `flag`: bit n for slot n. */
-  private confirm(offset: number, matches: number, flag: number): number {
+  private confirm(spot: Spot, offset: number, matches: number, flag: number): number {
     let slots = 0;
     for (let left = matches; left !== 0; left &= left - 1) {
       const bit = lowestBit(left);
@@ -406,7 +289,7 @@ export class Table implements Buckets, Holder {
   }
 
   /** A random walk that moves entries to their other bucket. It is seeded by the entry, so it replays. */
-  private kick(newStamp: number): boolean {
+  private kick(spot: Spot, newStamp: number): boolean {
     let { home: bucket, tag, restLow, restHigh } = spot;
     let stamp = newStamp;
     let random = Math.imul(bucket, 256) + tag;
@@ -471,7 +354,6 @@ export class Table implements Buckets, Holder {
     return field(this.slabView, offset + RESTS, Math.imul(slot, this.restBits) + LOW_BITS, this.highMask);
   }
 
-  /** All that it reads is read first, because after each write to a DataView V8 checks every object again. */
   private write(offset: number, slot: number, tag: number, restLow: number, restHigh: number, stamp: number): void {
     const { slabView: view, highMask } = this;
     const stamps = (view.getInt32(offset, true) & ~(15 << (slot << 2))) | (stamp << (slot << 2));

@@ -11,14 +11,13 @@ import { SegmentedClaimingFilter } from '../claims/segmented.js';
 import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
 import type { AddAnswer } from '../core/answers.js';
 import { FULL, NEW, OUT_OF_MEMORY, SEEN } from '../core/answers.js';
-import { NOT_PLAIN, type Origin, type Plan } from '../core/filter.js';
+import type { Origin, Plan } from '../core/filter.js';
 import type { ItemList } from '../core/item-list.js';
 import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
 import { defaultShards, type Layout, layoutFor, segmentCount } from '../core/segments.js';
 import type { Slabs } from '../core/slabs.js';
 import { KEY_MASK, WinSegment, type WinSettings } from './segment.js';
 import { fullPrecision, leanShape, type Shape, SPLIT_ITEMS, TICKS_PER_WINDOW } from './sizing.js';
-import { locateNoted } from './spots.js';
 import { STAMPS, tableBytes } from './table.js';
 
 export const win: Algorithm = { plan: planWin, propose };
@@ -135,18 +134,10 @@ class WinFilter extends SegmentedClaimingFilter<WinSegment> {
 
   remember(lo: number, hi: number, now: number): AddAnswer {
     const segment = this.segments.at(lo, hi);
-    if (now >= segment.dueAt) this.catchUp(segment, now);
-    const answer = segment.tryAdd(lo, hi);
+    this.catchUp(segment, now);
+    const answer = segment.add(lo, hi, this.memory);
     if (answer === NEW) this.inserted++;
-    return answer === NOT_PLAIN ? this.rememberSlowly(segment, lo, hi, now) : (answer as AddAnswer);
-  }
-
-  private rememberSlowly(segment: WinSegment, lo: number, hi: number, now: number): AddAnswer {
-    if (segment.has(lo, hi)) return SEEN;
-    if (!segment.hasRoom) return this.growAndAdd(segment, lo, hi, now);
-    segment.insertMissing(this.memory);
-    this.inserted++;
-    return NEW;
+    return answer ?? this.growAndAdd(segment, lo, hi, now);
   }
 
   remembers(lo: number, hi: number, now: number): boolean {
@@ -162,10 +153,8 @@ class WinFilter extends SegmentedClaimingFilter<WinSegment> {
     return segment.prepare() || overdue;
   }
 
-  override prefetch(digests: Int32Array, count: number): void {
-    for (let at = 0; at < count * 2; at += 2)
-      this.segments.at(digests[at], digests[at + 1]).note(at >> 1, digests[at], digests[at + 1], 0);
-    locateNoted(count);
+  override prefetch(lo: number, hi: number): void {
+    this.segments.at(lo, hi).prefetch(lo, hi);
   }
 
   override remove(lo: number, hi: number, now: number): boolean {

@@ -2,8 +2,8 @@ import { CommandError } from '../../../protocol/errors.js';
 import { NEW, OUT_OF_MEMORY, SEEN } from '../../filters/core/answers.js';
 import { SECRET_BYTES } from '../../filters/core/hasher.js';
 import type { MemoryBudget } from '../../filters/core/memory.js';
+import type { Key } from '../key.js';
 import { forEachEntry, MISSING } from './entries.js';
-import type { MarkerName, NameBatch } from './names.js';
 import { MarkerTable } from './table.js';
 
 /** A restore adds a table for each secret key in the backup, and a search may have to look in every one. */
@@ -17,7 +17,7 @@ export interface MarkerLog {
 }
 
 export interface RenameWatcher {
-  renamed(tables: readonly MarkerTable[], from: MarkerName, to: MarkerName, now: number): void;
+  renamed(tables: readonly MarkerTable[], from: Key, to: Key, now: number): void;
 }
 
 /**
@@ -59,16 +59,13 @@ export class Markers {
     return this.tables.length === 0;
   }
 
-  /** Hashes the names and reads their cells, so that the cache misses overlap. */
-  prefetch(batch: NameBatch): void {
-    if (this.isUnused) return;
-    const table = this.tables[0];
-    batch.hashFor(table);
-    table.prefetch(batch.names, batch.count);
+  /** The table that takes new markers. */
+  get firstTable(): MarkerTable | null {
+    return this.isUnused ? null : this.tables[0];
   }
 
   /** Gives the filter time at which the marker expires, or MISSING. */
-  deadlineOf(name: MarkerName, now: number): number {
+  deadlineOf(name: Key, now: number): number {
     const { tables } = this;
     let deadline = MISSING;
     for (let index = tables.length - 1; index >= 0; index--) deadline = Math.max(deadline, held(tables[index], name));
@@ -76,16 +73,14 @@ export class Markers {
   }
 
   /** Adds a marker unless it exists. Gives NEW, SEEN or OUT_OF_MEMORY. */
-  add(name: MarkerName, deadline: number, now: number): number {
+  add(name: Key, deadline: number, now: number): number {
     if (this.tables.length > 1 && this.deadlineOf(name, now) !== MISSING) return SEEN;
     do {
       // Reclaiming may close a table that is empty, so the table is chosen anew for each attempt.
       const table = this.isUnused ? this.open(this.newSecret()) : this.tables[0];
       if (table === null) continue;
-      name.hashFor(table);
-      const answer = table.addPrefetched(name, deadline)
-        ? NEW
-        : table.put(name.lo, name.hi, name.slot, deadline, now, true);
+      table.hash(name);
+      const answer = table.put(name.lo, name.hi, name.slot, deadline, now, true);
       if (answer === NEW) this.owner.changes?.marked(table, name.lo, name.hi, name.slot, deadline, now);
       if (answer !== OUT_OF_MEMORY) return answer;
     } while (this.budget.reclaim());
@@ -93,13 +88,13 @@ export class Markers {
   }
 
   /** Changes the deadline of a marker if it exists, or with MISSING deletes it. It needs no memory. */
-  change(name: MarkerName, deadline: number, now: number): void {
+  change(name: Key, deadline: number, now: number): void {
     for (const table of this.tables)
       if (held(table, name) > now) this.put(table, name.lo, name.hi, name.slot, deadline, now);
   }
 
   /** Ends a rename, once the new name has been added. */
-  dropRenamed(from: MarkerName, to: MarkerName, now: number): void {
+  dropRenamed(from: Key, to: Key, now: number): void {
     for (const watcher of this.renameWatchers) watcher.renamed(this.tables, from, to, now);
     this.change(from, MISSING, now);
   }
@@ -191,8 +186,8 @@ export class Markers {
 }
 
 /** The deadline that one table has for a name, which may have passed. */
-export function held(table: MarkerTable, name: MarkerName): number {
+export function held(table: MarkerTable, name: Key): number {
   if (!table.mayHold(name.slot)) return MISSING;
-  name.hashFor(table);
+  table.hash(name);
   return table.get(name.lo, name.hi, name.slot);
 }

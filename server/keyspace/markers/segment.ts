@@ -16,9 +16,6 @@ import {
 } from './entries.js';
 import { blockBytes, NUMBER_BITS, NUMBER_MASK, type SegmentSize } from './sizing.js';
 
-/** Stands for a cell where a search has to read an entry. */
-export const NO_CELL = -1;
-
 /** Views of a whole buffer, which all its segments share. With views of its own, each segment would cost four more cache misses. */
 interface SharedViews {
   readonly words: Int32Array;
@@ -102,27 +99,9 @@ export class MarkerSegment implements Holder, SegmentSize {
     return this.count === this.capacity;
   }
 
-  /** Reads its own fields, in a step so short that the cache misses of many segments overlap. */
-  touch(): number {
-    return this.earliest > 0 ? this.count : this.firstCell;
-  }
-
   /** Notes the first cell of a search, and the place of the next entry. */
   noteForPrefetch(position: number): void {
     this.views.prefetcher.note(this.homeOf(position) * 2, this.endOfEntries * 4);
-  }
-
-  /** Gives the cell where the entry belongs, if the index alone shows that it is not held. Otherwise it notes the entry to be read. */
-  findInIndex(position: number): number {
-    const { cells, prefetcher } = this.views;
-    const check = checkBitsOf(position);
-    let cell = this.homeOf(position);
-    for (; cells[cell] !== 0; cell = this.next(cell)) {
-      if ((cells[cell] & ~NUMBER_MASK) !== check) continue;
-      prefetcher.note(this.entryOf(cell) * 4, (this.entryOf(cell) + TAG) * 4);
-      return NO_CELL;
-    }
-    return cell;
   }
 
   /** Gives the cell of the index that leads to the entry, or the empty one where it belongs. */
@@ -223,13 +202,11 @@ export class MarkerSegment implements Holder, SegmentSize {
     this.setBlock(this.table.slabs.moved(this.block));
   }
 
-  /** It is full from then on, so that a batch which found it earlier adds nothing to it. */
   free(): void {
     this.table.count -= this.count;
     this.table.permanent -= this.permanent;
     this.table.slabs.free(this.block);
     this.setBlock(NO_VIEW);
-    this.count = this.capacity;
   }
 
   private setBlock(block: DataView): void {

@@ -2,28 +2,17 @@ import { randomBytes } from 'node:crypto';
 import { SLOT_COUNT } from '../../../protocol/slots.js';
 import { NEW, OUT_OF_MEMORY, SEEN } from '../../filters/core/answers.js';
 import { FILTER_OVERHEAD, MemoryAccount, type MemoryBudget } from '../../filters/core/memory.js';
-import { keepRead, Prefetcher } from '../../filters/core/prefetch.js';
 import { halfOf, SegmentMap, splitSize } from '../../filters/core/segments.js';
 import { SipHash } from '../../filters/core/siphash.js';
+import type { Key } from '../key.js';
 import { ENTRY_WORDS, MISSING } from './entries.js';
-import { MarkerSegment, NO_CELL, TableState } from './segment.js';
+import { MarkerSegment, TableState } from './segment.js';
 import { MAX_CAPACITY, type SegmentSize, segmentBytes, sizeFor } from './sizing.js';
 
 /** A full segment splits if it has from one to two times this many markers. One that grew just before still fits its index. */
 const SPLIT_MARKERS = 1700;
 /** A sweep rebuilds a segment that deletes have left this many times as large as it needs to be. */
 const WORTHWHILE_EXCESS = 1.1;
-
-/** What a table knows of a name. */
-export interface Digest {
-  readonly lo: number;
-  readonly hi: number;
-  readonly slot: number;
-  /** These are set by `prefetch`. The cell is the empty one where the name belongs, or NO_CELL if it may be held. */
-  position: number;
-  segment: MarkerSegment | null;
-  cell: number;
-}
 
 /** Each run of saved entries is used before the next is made. */
 const saved = new Int32Array(MAX_CAPACITY * ENTRY_WORDS);
@@ -35,6 +24,9 @@ const saved = new Int32Array(MAX_CAPACITY * ENTRY_WORDS);
 export class MarkerTable {
   static readonly INITIAL_BYTES = FILTER_OVERHEAD + segmentBytes(sizeFor(0));
 
+  private static made = 0;
+  /** No two tables have the same. */
+  readonly serial = ++MarkerTable.made;
   readonly hasher: SipHash;
   readonly state: TableState;
   readonly memory: MemoryAccount;
@@ -69,37 +61,16 @@ export class MarkerTable {
     return slot >= this.firstSlot && slot <= this.lastSlot;
   }
 
-  /** Looks for the names in steps, each of which is taken for all of them, so that their cache misses overlap. */
-  prefetch(names: readonly Digest[], count: number): void {
-    let read = 0;
-    for (let index = 0; index < count; index++) {
-      const name = names[index];
-      name.position = this.state.positionOf(name.lo, name.hi, name.slot);
-      name.segment = this.segments.at(0, name.position);
-    }
-    for (let index = 0; index < count; index++) read ^= (names[index].segment as MarkerSegment).touch();
-    keepRead(read);
-    for (let index = 0; index < count; index++) {
-      const { segment, position } = names[index];
-      (segment as MarkerSegment).noteForPrefetch(position);
-    }
-    Prefetcher.readNoted();
-    for (let index = 0; index < count; index++) {
-      const name = names[index];
-      name.cell = (name.segment as MarkerSegment).findInIndex(name.position);
-    }
-    Prefetcher.readNoted();
+  /** Gives `key` its digest in this table, unless it has that already. */
+  hash(key: Key): void {
+    if (key.hashedFor === this.serial) return;
+    this.hasher.hash(key.view, key.start, key.end);
+    key.setDigest(this.serial, this.hasher.lo, this.hasher.hi);
   }
 
-  /**
-   * Adds a name that `prefetch` found to be new, and says whether it did. Nothing may have been deleted since. An add of
-   * the same name meanwhile would have taken the same cell, so the name is still new if that is empty.
-   */
-  addPrefetched({ lo, hi, slot, position, segment, cell }: Digest, deadline: number): boolean {
-    if (segment === null || cell === NO_CELL || segment.isFull || segment.isUsed(cell)) return false;
-    segment.append(cell, position, lo, hi, slot, deadline);
-    this.noteSlot(slot);
-    return true;
+  prefetch(lo: number, hi: number, slot: number): void {
+    const position = this.state.positionOf(lo, hi, slot);
+    this.segments.at(0, position).noteForPrefetch(position);
   }
 
   /** Gives the entry's deadline, which may have passed, or MISSING. */

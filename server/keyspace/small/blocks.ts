@@ -5,6 +5,7 @@
 
 import { copyWords } from '../../../protocol/bytes.js';
 import type { MemoryAccount } from '../../filters/core/memory.js';
+import { CACHE_LINE_BYTES, Prefetcher } from '../../filters/core/prefetch.js';
 
 const PAGE_BITS = 18;
 export const PAGE_BYTES = 1 << PAGE_BITS;
@@ -33,6 +34,14 @@ export function blockBytes(bytes: number): number {
   return (bytes + 7) & ~7;
 }
 
+const PREFETCHED_BYTES = 6 * CACHE_LINE_BYTES;
+
+/** Where a page lies in its slab. */
+interface PagePlace {
+  readonly prefetcher: Prefetcher;
+  readonly byteOffset: number;
+}
+
 const NO_PAGE = new DataView(new ArrayBuffer(0));
 
 export class Blocks {
@@ -45,6 +54,7 @@ export class Blocks {
   slots = 0;
   private readonly freeSlots: number[] = [];
   private readonly pages: DataView[] = [];
+  private readonly places: (PagePlace | null)[] = [];
   /** By page: the bytes handed out, and those of them that are still in use. */
   private readonly filled: number[] = [];
   private readonly inUse: number[] = [];
@@ -72,6 +82,15 @@ export class Blocks {
 
   sizeOf(slot: number): number {
     return this.pageOf(slot).getInt32(this.offsetOf(slot), true);
+  }
+
+  /** Notes the start of a block, as far as a short list goes. */
+  prefetch(slot: number): void {
+    const page = this.addresses[slot] >> OFFSET_BITS;
+    const { prefetcher, byteOffset } = this.places[page] as PagePlace;
+    const start = byteOffset + this.offsetOf(slot);
+    for (let at = start; at < start + PREFETCHED_BYTES; at += 2 * CACHE_LINE_BYTES)
+      prefetcher.note(at, at + CACHE_LINE_BYTES);
   }
 
   /** Gives the slot of a new block, whose contents are undefined. `size` comes from `blockBytes`. */
@@ -121,7 +140,7 @@ export class Blocks {
   /** Frees every page. No block may be used afterwards. */
   close(): void {
     for (const page of this.pages.splice(0)) if (page !== NO_PAGE) this.memory.slabs.free(page);
-    this.slots = 0;
+    this.slots = this.places.length = 0;
     this.memory.close();
   }
 
@@ -172,16 +191,20 @@ export class Blocks {
   private addPage(): void {
     if (this.freePages.length === 0 && this.pages.length === 2 ** (31 - OFFSET_BITS))
       throw new RangeError('the keys of one keyspace are limited to 16 GiB');
+    const { slabs } = this.memory;
     const previous = this.lastPage;
     const page = this.freePages.at(-1) ?? this.pages.length;
-    const relocate = (): void => {
-      this.pages[page] = this.memory.slabs.moved(this.pages[page]);
-    };
-    this.pages[page] = this.memory.slabs.allocate(PAGE_BYTES, { relocate });
+    const relocate = (): void => this.setPage(page, slabs.moved(this.pages[page]));
+    this.setPage(page, slabs.allocate(PAGE_BYTES, { relocate }));
     this.freePages.pop();
     this.filled[page] = this.inUse[page] = 0;
     this.lastPage = page;
     if (previous >= 0) this.freeIfEmpty(previous);
+  }
+
+  private setPage(page: number, view: DataView): void {
+    this.pages[page] = view;
+    this.places[page] = { prefetcher: Prefetcher.of(view), byteOffset: view.byteOffset };
   }
 
   private giveBack(address: number, size: number): void {
@@ -197,6 +220,7 @@ export class Blocks {
     this.holeBytes -= this.filled[page];
     this.memory.slabs.free(this.pages[page]);
     this.pages[page] = NO_PAGE;
+    this.places[page] = null;
     this.freePages.push(page);
   }
 }

@@ -1,10 +1,7 @@
 import { sameBytes } from '../../../protocol/bytes.js';
 import { SECRET_BYTES } from '../../filters/core/hasher.js';
-import { CACHE_LINE_BYTES, keepRead } from '../../filters/core/prefetch.js';
-import { Blocks, PAGE_BYTES } from './blocks.js';
+import { Blocks } from './blocks.js';
 import { EXPIRES_AT, HOLDER, headBytes, ID, KEY, KEY_LENGTH, SECRET } from './head-layout.js';
-
-const PREFETCHED_BYTES = 6 * CACHE_LINE_BYTES;
 
 /** The part of each key's block that every key has, whatever form its filter is in. */
 export class Heads extends Blocks {
@@ -64,20 +61,6 @@ export class Heads extends Blocks {
     const page = this.pageOf(slot);
     const at = this.offsetOf(slot);
     return page.getInt32(at + KEY_LENGTH, true) === end - start && sameBytes(page, at + KEY, view, start, end - start);
-  }
-
-  /** Fetches the blocks in these slots, as far as a short list goes. A negative slot is passed over. */
-  prefetch(slots: Int32Array, count: number): void {
-    let read = 0;
-    for (let key = 0; key < count; key++) read ^= this.offsetOf(Math.max(0, slots[key]));
-    for (let key = 0; key < count; key++) {
-      const slot = slots[key];
-      if (slot < 0) continue;
-      const page = this.pageOf(slot);
-      const at = Math.min(this.offsetOf(slot), PAGE_BYTES - PREFETCHED_BYTES);
-      for (let line = 0; line < PREFETCHED_BYTES; line += CACHE_LINE_BYTES) read ^= page.getUint8(at + line);
-    }
-    keepRead(read);
   }
 
   private bytesAt(slot: number, field: number, length: number): Buffer {

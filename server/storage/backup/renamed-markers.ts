@@ -1,6 +1,6 @@
+import type { Key } from '../../keyspace/key.js';
 import { ENTRY_BYTES, lowWordOf, tagOf } from '../../keyspace/markers/entries.js';
 import { held, type RenameWatcher } from '../../keyspace/markers/markers.js';
-import type { MarkerName } from '../../keyspace/markers/names.js';
 import type { MarkerTable } from '../../keyspace/markers/table.js';
 
 export interface MarkerRun {
@@ -13,7 +13,7 @@ export class RenamedMarkers implements RenameWatcher {
   readonly underFirstNames: MarkerRun[] = [];
   private readonly newDigests = new Set<string>();
 
-  renamed(tables: readonly MarkerTable[], from: MarkerName, to: MarkerName, now: number): void {
+  renamed(tables: readonly MarkerTable[], from: Key, to: Key, now: number): void {
     for (const table of tables) {
       const deadline = held(table, from);
       if (deadline > now && !this.newDigests.has(`${from.lo | 0} ${from.hi | 0}`)) {

@@ -4,6 +4,7 @@ import type { MemoryBudget } from '../../filters/core/memory.js';
 import { type Backend, type PersistenceStatus, type Refusal, type Store, WAIT } from '../../keyspace/backend.js';
 import { type BatchClock, FilterTime } from '../../keyspace/clock.js';
 import type { Commit } from '../../keyspace/commit.js';
+import type { Key } from '../../keyspace/key.js';
 import type { Keyspace } from '../../keyspace/keyspace.js';
 import { FRAME_HEADER_BYTES } from '../frames.js';
 import { JournalTotals } from '../journal.js';
@@ -93,8 +94,12 @@ export class LocalBackend implements Backend, Store {
     return this.recorder.commit;
   }
 
-  route(_view: DataView, _start: number, _end: number, write: boolean): Store | Refusal {
+  route(_key: Key, write: boolean): Store | Refusal {
     return this.refuse(write) ?? this;
+  }
+
+  storeOf(): Store {
+    return this;
   }
 
   routeAll(write: boolean): readonly Store[] | Refusal {

@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { MemoryBudget } from '../../../dist/server/filters/core/memory.js';
 import { Keyspace } from '../../../dist/server/keyspace/keyspace.js';
-import { MarkerName } from '../../../dist/server/keyspace/markers/names.js';
+import { Key } from '../../../dist/server/keyspace/key.js';
 import { encode, send } from '../support/generator.mjs';
 import { openPeers, startedAnew } from '../support/peers.mjs';
 import { justStarted, race, warmedUp } from '../support/race.mjs';
@@ -65,7 +65,7 @@ function steadyRows({ ids }) {
   for (let key = 0; key < deadlines.length; key++) {
     const now = Math.floor((key * longestMs) / ids);
     deadlines[key] = now + 1 + below(longestMs);
-    markers.add(MarkerName.of(`key-${key}`), deadlines[key], now);
+    markers.add(Key.of(`key-${key}`), deadlines[key], now);
     if (key < ids || key % Math.ceil(ids / 20) !== 0) continue;
     worst = Math.max(worst, budget.used / deadlines.reduce((live, deadline) => live + Number(deadline > now), 0));
   }

@@ -1,0 +1,92 @@
+import type { FamilyName } from '../../protocol/families.js';
+import type { Request } from '../../protocol/request.js';
+import type { Call, Services } from '../commands/context.js';
+import type { ReplyQueue } from '../commands/replies.js';
+import type { Session } from '../commands/session.js';
+import type { ExecTimer } from '../commands/work-limits.js';
+import { BATCH_ITEMS } from '../filters/core/prefetch.js';
+import { SipHash } from '../filters/core/siphash.js';
+import type { Store } from '../keyspace/backend.js';
+import type { Entry } from '../keyspace/entry.js';
+import type { Key } from '../keyspace/key.js';
+import type { TimeSlice } from '../time-slice.js';
+import type { Batch } from './batch.js';
+import type { Command } from './registry.js';
+
+const NO_STORES: readonly Store[] = [];
+
+/** The call for whichever frame of a batch is being run. It is reused, until a command pauses and keeps it. */
+export class FrameCall implements Call {
+  session!: Session;
+  command!: Command;
+  store!: Store;
+  stores = NO_STORES;
+  slice: TimeSlice | null = null;
+  readonly request: Request;
+  private words: readonly string[] | null = null;
+
+  /** `timer` is given within a transaction. */
+  constructor(
+    readonly services: Services,
+    readonly batch: Batch,
+    public timer: ExecTimer | null = null,
+  ) {
+    this.request = batch.frames;
+  }
+
+  get out(): ReplyQueue {
+    return this.session.replies;
+  }
+
+  get mayPause(): boolean {
+    return this.timer === null;
+  }
+
+  get family(): FamilyName {
+    return this.command.spec.family as FamilyName;
+  }
+
+  get key(): Key {
+    return this.batch.keyOf(this.batch.next);
+  }
+
+  get args(): readonly string[] {
+    const { name, hasPayload } = this.command.spec;
+    const count = this.request.count - Number(hasPayload);
+    this.words ??= count === 1 ? [] : this.request.decode(count).slice(name.includes('|') ? 2 : 1);
+    return this.words;
+  }
+
+  get payload(): Buffer {
+    const { bytes, count } = this.request;
+    return bytes.subarray(this.request.start(count - 1), this.request.end(count - 1));
+  }
+
+  /** Turns to the batch's next frame. */
+  selectNext(): void {
+    this.batch.frames.select(this.batch.next);
+    this.words = null;
+  }
+
+  digestsOf(entry: Entry, first: number, digests: Int32Array): void {
+    const { batch, request } = this;
+    const { next, hashes } = batch;
+    if (first === request.count - 1 && batch.hashedFor[next] === entry.id) {
+      digests[0] = batch.digests[batch.digestIndexes[next]];
+      digests[1] = batch.digests[batch.digestIndexes[next] + 1];
+      return;
+    }
+    const { hasher } = entry.filter;
+    for (let index = first; index < request.count; index++) {
+      if (hasher instanceof SipHash) {
+        hashes.push(hasher, request.start(index), request.end(index));
+        if (hashes.count === BATCH_ITEMS || index === request.count - 1)
+          hashes.finish(request.view, digests, index - first + 1 - hashes.count);
+      } else {
+        hasher.hash(request.view, request.start(index), request.end(index));
+        digests[(index - first) * 2] = hasher.lo;
+        digests[(index - first) * 2 + 1] = hasher.hi;
+      }
+    }
+  }
+}
