@@ -17,7 +17,7 @@ import type { Random } from '../support/random.js';
 
 /** What the mocks share with the machine. The sizes are scaled down, so that a short history fills a disk. */
 const host = vi.hoisted(() => ({
-  reserveBytes: 32 * 1024,
+  reserveBytes: 16 * 1024,
   minLogBytes: 256 * 1024,
   random: null,
   disk: null,

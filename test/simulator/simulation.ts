@@ -60,7 +60,7 @@ export class Simulation {
     this.random = random;
     this.settings = {
       fsync: random.pick(['always', 'everysec', 'no']),
-      maxMemory: random.pick([60 * KIB, 120 * KIB, 400 * KIB, ROOMY]),
+      maxMemory: random.pick([40 * KIB, 80 * KIB, 400 * KIB, ROOMY]),
     };
     this.machine = new Machine(new Random(~seed), dir, ACL, this.settings);
     this.world = new World(this.machine.clock.wall());
@@ -71,13 +71,14 @@ export class Simulation {
   async run() {
     const { random } = this;
     const weights = {
-      talk: 14,
+      talk: 11,
+      program: 3,
       wait: 8,
       save: 3,
       crashSoon: 10,
       restart: 3,
       fail: 12,
-      fill: 1,
+      fill: 0.7,
       mend: 8,
       back: 1,
       restore: 3,
@@ -110,10 +111,20 @@ export class Simulation {
   async talk() {
     const { random, workload } = this;
     const user = random.below(2) === 0 ? ADMIN : random.pick(USERS);
-    await this.send(user, random.below(5) === 0 ? workload.flood(user.prefix) : workload.mixture(user.prefix));
+    await this.send(user, random.below(8) === 0 ? workload.flood(user.prefix) : workload.mixture(user.prefix));
     const unknown = this.world.names().filter((name) => this.world.get(name) === UNKNOWN);
     if (unknown.length > 0) await this.send(ADMIN, [[['del', ...unknown]]]);
     await this.checkMemory();
+  }
+
+  async program() {
+    for (const units of this.workload.program()) {
+      this.passTime();
+      await this.send(ADMIN, units);
+      await this.checkMemory();
+      if (this.crash) return;
+    }
+    if (this.random.below(2) === 0) await this.restart();
   }
 
   async wait() {
@@ -163,13 +174,15 @@ export class Simulation {
     this.isTroubled = true;
     machine.disk.capacity = Math.max(SMALLEST_DISK, machine.disk.usedBytes + random.pick([0, 1000, 100_000]));
     for (let rounds = random.pick([2, 12]); rounds > 0 && !this.crash; rounds--) {
-      // A program goes on for as long as the disk takes its writes.
-      const flood = this.workload.flood('');
-      for (let used = -1, times = 0; machine.disk.usedBytes !== used && times < 60 && !this.crash; times++) {
-        used = machine.disk.usedBytes;
+      // A program goes on for as long as the disk takes its writes, and then tries shorter pipelines.
+      let flood = this.workload.writeFlood();
+      for (let sent = 0; flood.length > 0 && sent < 8000 && !this.crash; sent += flood.length + 20) {
+        const used = machine.disk.usedBytes;
         await this.send(ADMIN, flood);
+        if (machine.disk.usedBytes > used) continue;
+        await machine.idle(250);
+        flood = flood.slice(0, sent === 0 ? 0 : flood.length >> 2);
       }
-      await machine.idle(250);
     }
     if (this.crash || random.below(3) === 0) return;
     this.fault.left = 0;

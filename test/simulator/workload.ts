@@ -11,6 +11,8 @@ const KINDS = ['win', 'replay', 'dbf', 'sbf', 'hot', 'bloom', 'string'];
 const FEW_ITEMS = 12;
 const MANY_ITEMS = 600;
 
+const kindOf = ({ model, spec }: Modelled) => model.kind ?? spec.family;
+
 export function weighted<T>(random: Random, choices: [T, number][]) {
   let left = (random.below(2 ** 30) / 2 ** 30) * choices.reduce((sum, [, weight]) => sum + weight, 0);
   for (const [choice, weight] of choices) {
@@ -31,11 +33,11 @@ export class Workload {
     private readonly world: World,
   ) {
     this.kinds = [random.pick(['win', 'replay']), ...KINDS.filter(() => random.below(4) === 0)];
-    this.crowd = random.pick([10, 60, 250]);
+    this.crowd = random.pick([10, 30, 150]);
     this.commands = [...MODELLED.values()].map((command) => {
-      const kind = command.model.kind ?? command.spec.family;
+      const kind = kindOf(command);
       const share = !kind ? 0.5 : this.kinds.includes(kind) ? 1 : 0.01;
-      return [command, command.model.weight * share * random.pick([0.2, 1, 1, 4])];
+      return [command, command.model.weight * share * random.pick([0.2, 1, 1, 5])];
     });
   }
 
@@ -49,19 +51,46 @@ export class Workload {
     });
   }
 
-  /** One command many times over, as a program sends it: to a crowd of keys, or with new arguments each time. */
-  flood(prefix: string): Unit[] {
+  /** One command many times over, to one key or to a crowd of them. */
+  flood(prefix: string, command = this.command()): Unit[] {
     const { random } = this;
-    const command = this.command();
     const first = this.draw(command, prefix, 1);
     if (command.spec.firstKey !== 1) return [[first]];
-    const stem = String(first[1]).replace(/\d+$/, '');
-    const isCrowd = random.below(3) > 0;
-    const length = isCrowd ? this.crowd : random.pick([20, 20, 200]);
-    const commands = Array.from({ length }, (_, n) =>
-      isCrowd ? first.with(1, stem + n) : this.draw(command, prefix, 1, String(first[1])),
-    );
-    return random.below(8) === 0 ? [[['multi'], ...commands.slice(0, 50), ['exec']]] : commands.map((words) => [words]);
+    const key = String(first[1]);
+    const commands =
+      random.below(2) === 0
+        ? this.toCrowd(command, key.replace(/\d+$/, ''))
+        : Array.from({ length: random.pick([20, 20, 200]) }, () => this.draw(command, prefix, 1, key));
+    if (random.below(8) === 0) return [[['multi'], ...commands.slice(0, 50), ['exec']]];
+    return commands.map((words) => [words]);
+  }
+
+  /** What a program with a key for each tenant sends: a few writes in turn, each to all its keys. The first may create them. */
+  *program(): Generator<Unit[]> {
+    const { random } = this;
+    const kind = random.pick(this.kinds);
+    const writes = this.writes.filter(([command]) => (kindOf(command) ?? kind) === kind);
+    const creations = writes.filter(([{ spec }]) => spec.flags.includes('denyoom'));
+    for (let turn = 0; turn < 4; turn++) {
+      const command = weighted(random, turn === 0 ? creations : writes);
+      yield this.toCrowd(command, `a:${kind}:`).map((words) => [words]);
+    }
+  }
+
+  /** A flood of a command that writes. */
+  writeFlood() {
+    return this.flood('', weighted(this.random, this.writes));
+  }
+
+  private get writes() {
+    return this.commands.filter(([{ spec }]) => spec.flags.includes('write') && spec.firstKey === 1);
+  }
+
+  /** The arguments are the same for each key, or else drawn anew. */
+  private toCrowd(command: Modelled, stem: string) {
+    const draw = (n: number) => this.draw(command, 'a:', 1, stem + n);
+    const shared = this.random.below(3) > 0 ? draw(this.random.below(this.crowd)) : null;
+    return Array.from({ length: this.crowd }, (_, n) => shared?.with(1, stem + n) ?? draw(n));
   }
 
   private command() {

@@ -250,7 +250,9 @@ export const OPERATIONS: CommandModels = {
     ({ random, spec }: Draw) => [FAMILIES[spec.family].period, `${random.pick(FAMILIES[spec.family].periods)}ms`],
   ),
   clear: onFilter(1, (filter, { world }) => {
+    const wasStopped = filter.model.running === false;
     Object.assign(filter, { born: world.now, model: FAMILIES[filter.type].model(filter.options) });
+    if (wasStopped) filter.model.control('stop');
   }),
   stopdecay: control('stop'),
   startdecay: control('start'),

@@ -48,4 +48,5 @@ export interface CommandModel {
 
 export type CommandModels = Record<string, CommandModel>;
 
-export const DURATIONS = [300, 1000, 5000, 60_000, 3_600_000, 3_600_000, 30 * 86_400_000, 60 * 86_400_000];
+const DAY = 86_400_000;
+export const DURATIONS = [300, 1000, 5000, 60_000, 3_600_000, 30 * DAY, 60 * DAY, 3650 * DAY];
