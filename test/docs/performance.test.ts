@@ -7,8 +7,8 @@ it("runs the page's command, on so small a load that its figures mean nothing", 
   const [, script] = /^npm run (\w+)\n$/.exec(EXAMPLES.benchCommand.blocks[0]);
   // The script first builds, which would rewrite the code that other tests are running.
   const command = JSON.parse(readPage('package.json')).scripts[script].split(' && ').at(-1);
-  const flags = "adds drop-in --only 'win-one-key|set-same|bf-one-key' --scale 0.005 --rounds 1";
-  const { code, stdout } = await run('sh', ['-c', `${command} ${flags}`], { cwd: ROOT });
-  expect([code, stdout.includes('failed:')], stdout).toEqual([0, false]);
-  expect(stdout).toMatch(/WIN\.ADD, one key.*\d×.*SET id 1 NX EX 600.*\d×.*BF\.ADD against WIN\.ADD.*\d×/s);
+  const flags = "--only 'claim-1$|setnx-multi' --scale 0.005 --rounds 1";
+  const { code, stdout, stderr } = await run('sh', ['-c', `${command} ${flags}`], { cwd: ROOT });
+  expect(code, stderr).toBe(0);
+  expect(stdout).toMatch(/WIN\.CLAIM.*\d× \|\n.*in a transaction.*\d× \|\n/);
 });

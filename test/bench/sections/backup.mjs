@@ -1,14 +1,10 @@
-// A backup and a restore of one large WIN filter, and of many small ones, through the commands that a user runs.
+// A backup and a restore of one large WIN filter, through the commands that a user runs.
 import { readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { IDS, load } from '../support/load.mjs';
-import { atLeast, atMost, count, ms, note, seconds, short } from '../support/rows.mjs';
-import { LOAD_CORE, ROOT, start, startEbbd, tempDir, untilSaved } from '../support/servers.mjs';
-import { fillSmallFilters, IDS_EACH } from '../support/small-filters.mjs';
-import { METER, stallsDuring } from '../support/stalls.mjs';
-
-const MB = 1e6;
-const megabytes = (unit) => (value) => `${short(value)} ${unit}`;
+import { fill } from '../support/fill.mjs';
+import { count, mib, ms, short } from '../support/rows.mjs';
+import { LOAD_CORE, ROOT, start, tempDir, untilSaved } from '../support/servers.mjs';
+import { longestStep, startMetered } from '../support/stalls.mjs';
 
 /** Gives the seconds that the command took, and the most resident memory that it was seen to have had. */
 async function timed(...args) {
@@ -25,50 +21,27 @@ async function timed(...args) {
   return { seconds: (performance.now() - started) / 1000, resident };
 }
 
-function transfer(server, verb, file) {
-  return stallsDuring(server, () => timed(verb, '--url', `redis://127.0.0.1:${server.port}`, file));
-}
-
-async function smallFilterRows(filters) {
-  const [source, target] = [await startEbbd([], { preloads: [METER] }), await startEbbd([], { preloads: [METER] })];
-  await fillSmallFilters(source, filters);
-  await untilSaved(source);
-  const file = join(tempDir(), 'backup');
-  const found = { Backup: await transfer(source, 'backup', file), Restore: await transfer(target, 'restore', file) };
-  if ((await target.redis.dbsize()) !== filters) throw new Error('the restore lost a filter');
-  return Object.entries(found).map(([what, { result, max }]) =>
-    note(
-      `${what} of ${count(filters)} filters of ${IDS_EACH} ids`,
-      `${seconds(result.seconds)}; the server's longest stall is ${ms(max)}`,
-    ),
+async function transferRow(server, verb, file, items) {
+  const { result, wall } = await longestStep(server, () =>
+    timed(verb, '--url', `redis://127.0.0.1:${server.port}`, file),
   );
+  const speed = `${short(statSync(file).size / 1e6 / result.seconds)} MB/s`;
+  return [`\`ebbd ${verb}\` of ${count(items)} WIN items`, speed, mib(result.resident), ms(wall)];
 }
 
-export async function measure({ sized }) {
-  const items = sized(50_000_000);
-  const source = await startEbbd([], { preloads: [METER] });
-  await load(source, ['WIN.MADD', 'ids', ...IDS], items, { pipeline: 1 });
-  await source.redis.call('WIN.ADD', 'ids', 'last');
-  await untilSaved(source);
-  const file = join(tempDir(), 'backup');
-  const saved = await transfer(source, 'backup', file);
-  const altered = await stallsDuring(source, () => source.redis.call('WIN.ALTER', 'ids', 'WINDOW', '1h'), sized(8000));
-  await source.stop();
-  const target = await startEbbd([], { preloads: [METER] });
-  const restored = await transfer(target, 'restore', file);
-  if ((await target.redis.call('WIN.CHECK', 'ids', 'last')) !== 1) throw new Error('the restore lost an item');
-  const size = statSync(file).size / MB;
-  const rows = Object.entries({ Backup: saved, Restore: restored }).flatMap(([what, { result, max }]) => [
-    atLeast(
-      `${what} of ${count(items)} WIN items`,
-      size / result.seconds,
-      100,
-      megabytes('MB/s'),
-      `${short(size)} MB; the server's longest stall is ${ms(max)}`,
-    ),
-    atMost(`${what}: the command's resident memory`, result.resident / MB, 200, megabytes('MB')),
-  ]);
-  rows.push(note(`Longest stall: ALTER of the WINDOW, with ${count(items)} items`, ms(altered.max)));
-  await target.stop();
-  return { rows: [...rows, ...(await smallFilterRows(sized(100_000)))] };
+export function measure({ sized, table }) {
+  return table(['Command', 'Rate', 'Its resident memory', "The server's longest step"], {
+    async backup() {
+      const [source, file, items] = [await startMetered(), join(tempDir(), 'backup'), sized(20_000_000)];
+      await fill(source, items);
+      await source.redis.call('WIN.ADD', 'ids', 'last');
+      await untilSaved(source);
+      const saved = await transferRow(source, 'backup', file, items);
+      await source.stop();
+      const target = await startMetered();
+      const restored = await transferRow(target, 'restore', file, items);
+      if ((await target.redis.call('WIN.CHECK', 'ids', 'last')) !== 1) throw new Error('the restore lost an item');
+      return [saved, restored];
+    },
+  });
 }

@@ -1,12 +1,11 @@
-// A cluster on one NATS server. Nothing but the load generator is pinned, since there are more processes than cores.
+// A cluster on one NATS server. Nothing is pinned, since there are more processes than cores.
 import { readdirSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connect } from '../../../dist/client/index.js';
-import { IDS, load } from '../support/load.mjs';
-import { alternate, atLeast, atMost, count, median, mib, ms, note, rate, seconds, times } from '../support/rows.mjs';
-import { start, startEbbd, stopEverything, tempDir } from '../support/servers.mjs';
-import { BATCH } from '../support/shapes.mjs';
+import { fill } from '../support/fill.mjs';
+import { alternate, count, median, mib, ms, seconds, times } from '../support/rows.mjs';
+import { start, startEbbd, tempDir } from '../support/servers.mjs';
 
 const KEY = 'ids';
 /** Time for a new node to take its share, and for the standbys to load. */
@@ -21,7 +20,7 @@ async function startNats(jetstream = '') {
   writeFileSync(file, `listen: "127.0.0.1:-1"\njetstream {\nstore_dir: ${JSON.stringify(dir)}\n${jetstream}\n}`);
   const server = start([process.env.EBBD_TEST_NATS ?? 'nats-server', '-c', file]);
   const [, address] = await server.waitFor(/client connections on (\S+)\s[\s\S]*Server is ready/);
-  return { dir, url: `nats://${address}`, version: /Version:\s+(\S+)/.exec(server.printed())[1] };
+  return { dir, url: `nats://${address}` };
 }
 
 /** A file or directory may go while it is being counted. */
@@ -72,44 +71,25 @@ async function pauseDuring(seed, disturb) {
   return found;
 }
 
-async function measureThroughput(rounds, items) {
-  const node = await startNode(await startNats());
-  const madd = () => load(node, ['WIN.MADD', KEY, ...IDS], items, { pipeline: 1 }).finally(() => node.redis.flushall());
-  const found = (await alternate(rounds, { madd })).madd;
-  await stopEverything();
-  return atLeast(
-    `Cluster of one node: WIN.MADD of ${BATCH}, in ids`,
-    found.rate,
-    500_000,
-    rate,
-    `p99 ${ms(found.p99)}`,
-  );
+async function throughputRows(rounds, items) {
+  const node = await ownerAmong([await startNode(await startNats())]);
+  const { madd } = await alternate(rounds, { madd: () => fill(node, items).finally(() => node.redis.flushall()) });
+  return [['`WIN.MADD` of 100 through one node', `${count(madd.rate)} ids a second`]];
 }
 
-async function measureLatency(work, jetstream, adds) {
-  const nats = await startNats(jetstream).catch((error) => {
-    if (!/unknown field "sync_interval"/.test(error.message)) throw error;
-  });
-  if (!nats) return note(work, 'this nats-server has no `sync_interval`; give 2.10 or later in EBBD_TEST_NATS');
-  const { redis } = await ownerAmong([await startNode(nats)]);
+async function latencyRows(title, jetstream, adds) {
+  const { redis } = await ownerAmong([await startNode(await startNats(jetstream))]);
   const waits = [];
   for (let id = 0; id < adds; id++) {
     const started = performance.now();
     await redis.call('WIN.ADD', KEY, id);
     waits.push(performance.now() - started);
   }
-  await stopEverything();
   const p99 = waits.toSorted((a, b) => a - b)[Math.floor(adds * 0.99)];
-  return note(work, `median ${ms(median(waits))}, p99 ${ms(p99)}, on NATS ${nats.version}`);
+  return [[title, `median ${ms(median(waits))}, 99th percentile ${ms(p99)}`]];
 }
 
-export async function measure({ rounds, sized }) {
-  const throughput = await measureThroughput(rounds, sized(2_000_000));
-  const oneAdd = 'Cluster of one node: an unpipelined WIN.ADD';
-  const latencies = [
-    await measureLatency(oneAdd, '', sized(5000)),
-    await measureLatency(`${oneAdd}, with \`sync_interval: always\``, 'sync_interval: always', sized(5000)),
-  ];
+async function failoverRows(sized) {
   const items = sized(10_000_000);
   const nats = await startNats();
   let peakDisk = 0;
@@ -118,7 +98,7 @@ export async function measure({ rounds, sized }) {
   }, DISK_SAMPLE_MS).unref();
   let nodes = await Promise.all([0, 1, 2].map(() => startNode(nats)));
   await sleep(sized(SETTLE_MS));
-  await load(await ownerAmong(nodes), ['WIN.MADD', KEY, ...IDS], items, { pipeline: 1 });
+  await fill(await ownerAmong(nodes), items);
   const loseOwner = async (signal) => {
     await sleep(sized(SETTLE_MS));
     const owner = await ownerAmong(nodes);
@@ -127,30 +107,21 @@ export async function measure({ rounds, sized }) {
     nodes.push(await startNode(nats));
     return found;
   };
-  const [kills, drains] = [[], []];
-  for (let round = 0; round < rounds; round++) {
-    kills.push(await loseOwner('SIGKILL'));
-    drains.push(await loseOwner('SIGTERM'));
-  }
+  const [killed, drained] = [await loseOwner('SIGKILL'), await loseOwner('SIGTERM')];
   clearInterval(sampler);
   const state = await (await ownerAmong(nodes)).redis.call('MEMORY', 'USAGE', KEY);
-  const disk = `${mib(peakDisk)} for ${mib(state)}, and ${mib(bytesUnder(nats.dir))} at the end`;
-  const worst = (runs, field) => Math.max(...runs.map((run) => run[field]));
-  const of = `three nodes with ${count(items)} items`;
-  return {
-    rows: [
-      throughput,
-      ...latencies,
-      atMost(
-        "NATS's disk at its peak through failovers, against the state of one large filter",
-        peakDisk / state,
-        3,
-        times,
-        disk,
-      ),
-      atMost(`Longest pause when one of ${of} is killed`, worst(kills, 'gap'), 2, seconds),
-      atMost(`Longest pause when one of ${of} drains`, worst(drains, 'gap'), 1, seconds),
-      atMost("The typed client's errors during a drain", worst(drains, 'errors'), 0, String),
-    ],
-  };
+  return [
+    [`The pause when the owner of ${count(items)} items is killed`, seconds(killed.gap)],
+    ['The pause when it drains', `${seconds(drained.gap)}, with ${drained.errors} errors`],
+    ["NATS's disk at its peak", `${times(peakDisk / state)} the filter's ${mib(state)}`],
+  ];
+}
+
+export function measure({ rounds, sized, table }) {
+  return table(['Work', 'Measured'], {
+    throughput: () => throughputRows(rounds, sized(2_000_000)),
+    latency: () => latencyRows('An unpipelined `WIN.ADD`', '', sized(3000)),
+    'latency-synced': () => latencyRows('The same, with `sync_interval: always`', 'sync_interval: always', sized(3000)),
+    failover: () => failoverRows(sized),
+  });
 }

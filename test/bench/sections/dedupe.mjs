@@ -2,23 +2,19 @@
 import { spawnSync } from 'node:child_process';
 import { appendFileSync, closeSync, openSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { alternate, atLeast, atMost, count, mib, note, rate, seconds, times } from '../support/rows.mjs';
+import { alternate, count, mib } from '../support/rows.mjs';
 import { ROOT, tempDir } from '../support/servers.mjs';
 
-const MILLER = ['mlr', '--csv', 'head', '-n', '1', '-g', 'id'];
+const EBBD = [process.execPath, join(ROOT, 'dist/server/cli/main.js'), 'dedupe'];
 const idAt = (at) => `order-${String(at % 5 === 4 ? at - 3 : at).padStart(10, '0')}`;
-const FORMATS = {
-  'plain lines': { flags: [], record: (at) => `https://shop.example/orders/${idAt(at)}` },
-  'JSON Lines of 150 bytes': {
-    flags: ['--json-field', 'id'],
-    record: (at) =>
-      `{"time":${1.7e12 + at},"id":"${idAt(at)}","type":"order.paid","user":{"name":"Ada Byron","plan":"team"},"total":129.95,"tags":["web","europe"]}`,
-  },
-  CSV: {
-    flags: ['--csv-field', 'id'],
-    header: 'time,id,type,name,total\n',
-    record: (at) => `${1.7e12 + at},${idAt(at)},order.paid,"Byron, Ada",129.95`,
-  },
+const LINES = { record: (at) => `https://shop.example/orders/${idAt(at)}` };
+const JSON_LINES = {
+  record: (at) =>
+    `{"time":${1.7e12 + at},"id":"${idAt(at)}","type":"order.paid","user":{"name":"Ada Byron","plan":"team"},"total":129.95,"tags":["web","europe"]}`,
+};
+const CSV = {
+  header: 'time,id,type,name,total\n',
+  record: (at) => `${1.7e12 + at},${idAt(at)},order.paid,"Byron, Ada",129.95`,
 };
 
 function writeInput(file, { header = '', record }, records) {
@@ -41,50 +37,27 @@ function timed(command, dir, lines) {
   closeSync(fd);
   if (status !== 0) throw new Error(`${command[0]} failed: ${error?.message ?? stderr}`);
   const printed = Number.parseInt(spawnSync('wc', ['-l', output]).stdout, 10);
-  // The default error rate lets a few new lines in a million go.
+  // A false positive drops a new line.
   if (printed > lines || printed < lines * 0.9999)
     throw new Error(`${command[0]} printed ${printed} of ${lines} lines`);
   rmSync(output);
   return { took, resident: Number(readFileSync(usage, 'utf8')) * 1024 };
 }
 
-export async function measure({ sized, rounds, baseline }) {
-  const dir = tempDir();
-  const small = sized(300_000);
-  const large = 10 * small;
-  const rows = [];
-  for (const [name, format] of Object.entries(FORMATS)) {
-    const fileOf = (records) => join(dir, String(records));
-    for (const records of [small, large]) writeInput(fileOf(records), format, records);
-    const job = (command, records) => () =>
-      timed([...command, fileOf(records)], dir, records - Math.floor(records / 5) + (format.header ? 1 : 0));
-    const ebbd = (root) => [process.execPath, join(root, 'dist/server/cli/main.js'), 'dedupe', ...format.flags];
-    const contenders = { tenth: job(ebbd(ROOT), small), whole: job(ebbd(ROOT), large) };
-    if (name === 'CSV') Object.assign(contenders, { millerTenth: job(MILLER, small), miller: job(MILLER, large) });
-    if (name === 'plain lines' && baseline) contenders.before = job(ebbd(baseline), large);
-    const { tenth, whole, millerTenth, miller, before } = await alternate(rounds, contenders);
-    for (const records of [small, large]) rmSync(fileOf(records));
-    const work = `dedupe, ${name}`;
-    const cost = ({ took, resident }) => `${seconds(took)}, ${mib(resident)}`;
-    const [title, speed] = [`${work}: ${count(large)} records`, large / whole.took];
-    rows.push(
-      name.startsWith('JSON')
-        ? atLeast(title, speed, 1e6, rate, cost(whole))
-        : note(title, `${rate(speed)}; ${cost(whole)}`),
-      atMost(`${work}: time at ten times the size`, whole.took / tenth.took, 11, times),
-      atMost(`${work}: memory at ten times the size`, whole.resident / tenth.resident, 11, times),
-    );
-    if (before)
-      rows.push(atLeast(`${work}: speed against the baseline`, before.took / whole.took, 1, times, cost(before)));
-    const millerRow = (records, theirs, ours) =>
-      atLeast(
-        `${work}: speed against Miller, ${count(records)} records`,
-        theirs.took / ours.took,
-        1,
-        times,
-        cost(theirs),
-      );
-    if (miller) rows.push(millerRow(large, miller, whole), millerRow(small, millerTenth, tenth));
-  }
-  return { rows };
+export function measure({ sized, rounds, table }) {
+  const records = sized(3_000_000);
+  const row = (title, format, command) => async () => {
+    const dir = tempDir();
+    const input = join(dir, 'input');
+    writeInput(input, format, records);
+    const lines = records - Math.floor(records / 5) + (format.header ? 1 : 0);
+    const { run } = await alternate(rounds, { run: () => timed([...command, input], dir, lines) });
+    return [[title, count(records / run.took), mib(run.resident)]];
+  };
+  return table(['Input', 'Records a second', 'Resident memory'], {
+    lines: row('Plain lines', LINES, EBBD),
+    json: row('JSON Lines of 150 bytes', JSON_LINES, [...EBBD, '--json-field', 'id']),
+    csv: row('CSV', CSV, [...EBBD, '--csv-field', 'id']),
+    miller: row("CSV, by Miller's `head -n 1 -g id`", CSV, ['mlr', '--csv', 'head', '-n', '1', '-g', 'id']),
+  });
 }

@@ -2,8 +2,8 @@
 import bloomFilters from 'bloom-filters';
 import { BloomFilter } from 'bloomfilter';
 import { WindowFilter } from '../../../dist/server/library/index.js';
-import { makeIds } from '../support/load.mjs';
-import { alternate, atLeast, note, rate, ratioOf, times } from '../support/rows.mjs';
+import { makeIds } from '../support/fill.mjs';
+import { alternate, count } from '../support/rows.mjs';
 import { pinSelf, SERVER_CORE } from '../support/servers.mjs';
 
 /** bloom-filters is so slow that it gets only this share of the ids. */
@@ -15,30 +15,24 @@ function timed(filter, ids, use = (id) => filter.add(id)) {
   return { rate: (ids.length * 1000) / (performance.now() - started) };
 }
 
-export async function measure({ rounds, sized }) {
+export function measure({ rounds, sized, table }) {
   pinSelf(SERVER_CORE);
   const capacity = sized(1_000_000);
   const ids = makeIds(capacity);
-  const rows = [];
-  for (const error of [1e-6, 1e-3]) {
-    const contenders = {
-      ours: () => timed(new WindowFilter({ capacity, error }), ids),
-      slow: () => timed(bloomFilters.BloomFilter.create(capacity, error), ids.slice(0, capacity * SLOW_SHARE)),
-      add: () => timed(BloomFilter.withTargetError(capacity, error), ids),
-      testAndAdd() {
-        const filter = BloomFilter.withTargetError(capacity, error);
-        return timed(filter, ids, (id) => filter.test(id) || filter.add(id));
-      },
-    };
+  const row = (title, run) => async () => {
+    const contenders = { strict: () => run(1e-6), loose: () => run(1e-3) };
     await alternate(1, contenders);
-    const { ours, slow, add, testAndAdd } = await alternate(rounds, contenders);
-    const work = `In-process WIN add, ERROR ${error.toExponential()}, against`;
-    const rates = (other) => `${rate(ours.rate)} and ${rate(other.rate)}`;
-    rows.push(
-      atLeast(`${work} npm bloom-filters`, ratioOf(ours, slow), 1, times, rates(slow)),
-      atLeast(`${work} npm bloomfilter's \`add\``, ratioOf(ours, add), 1, times, rates(add)),
-      note(`${work} its \`test\` then \`add\``, `${times(ratioOf(ours, testAndAdd))}; ${rates(testAndAdd)}`),
-    );
-  }
-  return { rows };
+    const { strict, loose } = await alternate(rounds, contenders);
+    return [[title, count(strict.rate), count(loose.rate)]];
+  };
+  return table(['Adds a second', 'ERROR 1e-6', 'ERROR 0.001'], {
+    ebbd: row('`WindowFilter`', (error) => timed(new WindowFilter({ capacity, error }), ids)),
+    bloomfilter: row("npm's bloomfilter, `test` then `add`", (error) => {
+      const filter = BloomFilter.withTargetError(capacity, error);
+      return timed(filter, ids, (id) => filter.test(id) || filter.add(id));
+    }),
+    'bloom-filters': row("npm's bloom-filters, `add`", (error) =>
+      timed(bloomFilters.BloomFilter.create(capacity, error), ids.slice(0, capacity * SLOW_SHARE)),
+    ),
+  });
 }

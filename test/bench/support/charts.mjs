@@ -1,7 +1,6 @@
-/** Two kinds of SVG chart. They have a white ground, so that they read on light and dark pages alike. */
+/** A line chart in SVG. It has a white ground, so that it reads on light and dark pages alike. */
 const WIDTH = 720;
 const COLOURS = ['#0072b2', '#d55e00', '#009e73', '#cc79a7', '#e69f00', '#555555'];
-const GREY = '#999999';
 const SUBTITLE_LINE = 15;
 
 const round = (value) => Math.round(value * 10) / 10;
@@ -25,21 +24,6 @@ function frame(title, conditions, partsHeight, parts) {
     '</g>',
     '</svg>\n',
   ].join('\n');
-}
-
-/** Each bar has a `name`, a `value`, a `label`, and is `ours` or not. */
-export function barChart(title, conditions, bars) {
-  const [left, room] = [280, 320];
-  const most = Math.max(...bars.map(({ value }) => value));
-  const parts = bars.flatMap(({ name, value, label, ours }, index) => {
-    const [y, width] = [44 + index * 24, round((value / most) * room)];
-    return [
-      text(left - 8, y + 15, name, 'text-anchor="end"'),
-      `<rect x="${left}" y="${y}" width="${width}" height="20" fill="${ours ? COLOURS[0] : GREY}"/>`,
-      text(left + width + 6, y + 15, label),
-    ];
-  });
-  return frame(title, conditions, 56 + bars.length * 24, parts);
 }
 
 /** An axis has a `title` and `ticks` of [value, label], from its least to its most. `series` maps names to [x, y] points. */

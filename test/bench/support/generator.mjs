@@ -5,21 +5,26 @@ import { connect } from 'node:net';
 import { cpuSeconds } from './servers.mjs';
 
 const [NEWLINE, MINUS, DOLLAR, COLON, ZERO] = Buffer.from('\n-$:0');
+const CONNECTIONS = 50;
 /** A server that sends nothing for this long is taken for stuck. */
 const SILENCE_MS = 60_000;
 
-/** Encodes `requests` commands, `pipeline` to a batch. `wordsOf(n)` gives the words of one, as ASCII strings. */
-export function encode(requests, wordsOf, { pipeline = 64, idsEach = 1, arrayReply = idsEach > 1 } = {}) {
+/**
+ * Encodes messages, `depth` to a batch. `commandsOf(n)` gives the commands of one, each as ASCII words with spaces between.
+ * `lines` is the number of lines in the replies to one message, where that is not one for each command.
+ */
+export function encode(messages, commandsOf, { depth = 64, idsEach = 1, lines } = {}) {
   const batches = [];
-  for (let first = 0; first < requests; first += pipeline) {
-    const size = Math.min(pipeline, requests - first);
+  for (let first = 0; first < messages; first += depth) {
+    const size = Math.min(depth, messages - first);
+    const commands = Array.from({ length: size }, (_, at) => commandsOf(first + at)).flat();
     let text = '';
-    for (let n = first; n < first + size; n++) {
-      const words = wordsOf(n);
+    for (const command of commands) {
+      const words = command.split(' ');
       text += `*${words.length}\r\n`;
       for (const word of words) text += `$${word.length}\r\n${word}\r\n`;
     }
-    const replyLines = size * (idsEach + Number(arrayReply));
+    const replyLines = lines ? lines * size : commands.length;
     batches.push({ bytes: Buffer.from(text, 'latin1'), ids: size * idsEach, replyLines });
   }
   return batches;
@@ -37,7 +42,7 @@ function write(socket, bytes) {
 }
 
 /** Keeps one batch in flight on a connection. Its `run` takes batches from `take` until there are no more. */
-async function openSender({ host = '127.0.0.1', port, password }, totals) {
+async function openSender({ port }, totals) {
   const sender = { awaitedLines: 0, lineStart: NEWLINE, column: 0, next: undefined };
   const onReplies = (length, buffer) => {
     let { awaitedLines, lineStart, column } = sender;
@@ -59,14 +64,13 @@ async function openSender({ host = '127.0.0.1', port, password }, totals) {
     sender.column = column;
     if (awaitedLines === 0) sender.next();
   };
-  const socket = connect({ host, port, noDelay: true, onread: { buffer: Buffer.alloc(65_536), callback: onReplies } });
+  const socket = connect({
+    host: '127.0.0.1',
+    port,
+    noDelay: true,
+    onread: { buffer: Buffer.alloc(65_536), callback: onReplies },
+  });
   await once(socket, 'connect');
-  if (password) {
-    await new Promise((next, reject) => {
-      Object.assign(sender, { awaitedLines: 1, next });
-      socket.once('error', reject).write(`AUTH ${password}\r\n`);
-    });
-  }
   let fail;
   socket.on('error', (error) => fail?.(error)).on('close', () => fail?.(new Error('the server closed a connection')));
   const run = (take) =>
@@ -89,9 +93,9 @@ async function openSender({ host = '127.0.0.1', port, password }, totals) {
 }
 
 /** Opens connections for one `send` after another. */
-export async function openLoad(server, { connections = 50, leastNew = 0.999 } = {}) {
+export async function openLoad(server, { leastNew = 0.999 } = {}) {
   const totals = {};
-  const senders = await Promise.all(Array.from({ length: connections }, () => openSender(server, totals)));
+  const senders = await Promise.all(Array.from({ length: CONNECTIONS }, () => openSender(server, totals)));
   return {
     send: (batches) => sendThrough(senders, totals, server, batches, leastNew),
     close() {
@@ -102,7 +106,7 @@ export async function openLoad(server, { connections = 50, leastNew = 0.999 } = 
 
 /**
  * Sends the batches. An error reply fails the run, as does a share of "new" replies below `leastNew`. Gives ids a
- * second, a batch's latency in ms, the server's CPU in ns an id, and the share of a core that this process used.
+ * second, the 99th percentile of a batch's latency in ms, the server's CPU in ns an id, and the share of a core that this process used.
  */
 export async function send(server, batches, options) {
   const load = await openLoad(server, options);
@@ -128,7 +132,6 @@ async function sendThrough(senders, totals, server, batches, leastNew) {
     return {
       ids,
       rate: (ids * 1000) / elapsed,
-      p50: sorted[Math.floor(sorted.length * 0.5)],
       p99: sorted[Math.floor(sorted.length * 0.99)],
       cpu: (((await cpuSeconds(server)) - serverBefore) * 1e9) / ids,
       generator: (own.user + own.system) / 1000 / elapsed,

@@ -1,30 +1,34 @@
-// The process of one section. It sends back the section's rows and charts.
-import { failed } from './rows.mjs';
+// The process of one section. Its tables go to standard output as Markdown, and all else to standard error.
 import { stopEverything } from './servers.mjs';
 
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => stopEverything().then(() => process.exit(1)));
 const section = process.argv[2];
-const { scale, only = '', peer: peers = [], ...options } = JSON.parse(process.argv[3]);
+const { scale, rounds, baseline, only = '', peer = [] } = JSON.parse(process.argv[3]);
 const sized = (count) => Math.max(1, Math.round(count * scale));
-const wanted = (name) => new RegExp(only, 'i').test(name);
+const printRow = (cells) => console.log(`| ${cells.join(' | ')} |`);
 
-/** Gives the rows of a named case: none if `--only` leaves it out. A failure is a row, so that the other cases still run. */
-async function runCase(name, measureRows) {
-  if (!wanted(name)) return [];
-  console.error(`  ${name}`);
-  try {
-    return await measureRows();
-  } catch (error) {
-    console.error(error);
+/** `cases` maps each name to a function that gives the rows of that case. What a case starts is stopped after it. */
+async function table(columns, cases) {
+  const names = Object.keys(cases);
+  const picked = names.filter((name) => new RegExp(only, 'i').test(name));
+  if (picked.length === 0) {
+    console.error(`No case of ${section} matches ${only}. Its cases are ${names.join(', ')}.`);
     process.exitCode = 1;
-    return [failed(name, error)];
+    return;
   }
+  printRow(columns);
+  console.log(`${'|---'.repeat(columns.length)}|`);
+  for (const name of picked) {
+    try {
+      for (const row of await cases[name]()) printRow(row);
+    } catch (error) {
+      console.error(`${name} failed:`, error);
+      process.exitCode = 1;
+    }
+    await stopEverything();
+  }
+  console.log();
 }
 
 const { measure } = await import(`../sections/${section}.mjs`);
-try {
-  const result = await measure({ ...options, peers, sized, wanted, runCase });
-  await new Promise((resolve) => process.send(result, resolve));
-} finally {
-  await stopEverything();
-}
+await measure({ rounds, baseline, peers: ['redis-server', ...peer], sized, table }).finally(stopEverything);

@@ -69,24 +69,14 @@ export function connect(port, options = {}) {
   return redis;
 }
 
-/** A server that is already running, at a loopback URL. */
-export function connectTo(url) {
-  const { hostname, port } = new URL(url);
-  const address = { host: hostname.replace(/[[\]]/g, ''), port: Number(port || 6379) };
-  return { ...address, redis: connect(address.port, address) };
-}
-
-/** Those that the checkout's `npm start` gives. A baseline that gives none still gets the one that suits a single core. */
+/** Those that the checkout's `npm start` gives. */
 function nodeOptionsOf(checkout) {
   const { scripts } = JSON.parse(readFileSync(join(checkout, 'package.json')));
-  return scripts.start.match(/--\S+/g) ?? ['--v8-pool-size=1'];
+  return scripts.start.match(/--\S+/g) ?? [];
 }
 
 /** With its defaults, but for `args`. `preloads` are modules to load first, which get a channel to this process. */
-export async function startEbbd(
-  args = [],
-  { cwd = tempDir(), pinned = true, preloads = [], checkout = ROOT, password } = {},
-) {
+export async function startEbbd(args = [], { cwd = tempDir(), pinned = true, preloads = [], checkout = ROOT } = {}) {
   const node = [process.execPath, ...nodeOptionsOf(checkout), ...preloads.flatMap((url) => ['--import', url])];
   const words = [...node, join(checkout, 'dist/server/cli/main.js'), 'serve', '--port', '0', ...args];
   const server = start(words, pinned ? SERVER_CORE : undefined, {
@@ -94,7 +84,7 @@ export async function startEbbd(
     stdio: ['ignore', 'pipe', 'pipe', preloads.length > 0 ? 'ipc' : 'ignore'],
   });
   const port = Number((await server.waitFor(/listening on \S+:(\d+)"/))[1]);
-  return { ...server, port, cwd, password, redis: connect(port, { password }) };
+  return { ...server, port, cwd, redis: connect(port) };
 }
 
 /** The log is on, as ebbd's is. Automatic rewrites of it are off, because they slow Redis down. */
@@ -110,10 +100,12 @@ export async function startRedis(path = 'redis-server') {
   return { ...server, port, redis: connect(port) };
 }
 
-export async function startNats() {
-  const server = start(['nats-server', '-js', '-sd', tempDir(), '-a', '127.0.0.1', '-p', '-1']);
-  const [, address] = await server.waitFor(/client connections on (\S+)\s[\s\S]*Server is ready/);
-  return { ...server, url: `nats://${address}` };
+/** A server that is not Redis gives its own version beside the version of Redis that it imitates. */
+export async function nameOfPeer(path) {
+  const server = await startRedis(path);
+  const info = await server.redis.info('server').finally(server.stop);
+  const [, name, version] = /^(valkey)_version:(\d+\.\d+)/m.exec(info) ?? /^(redis)_version:(\d+\.\d+)/m.exec(info);
+  return `${name[0].toUpperCase()}${name.slice(1)} ${version}`;
 }
 
 /** INFO's numbers. */
@@ -142,9 +134,4 @@ export async function cpuSeconds(server) {
     /^used_cpu_(sys|user)(_children)?$/.test(name),
   );
   return fields.reduce((sum, [, value]) => sum + value, 0);
-}
-
-/** Read from outside, because the garbage of polling INFO could start the collection that frees the memory. */
-export function residentBytes({ child }) {
-  return Number(/VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, 'latin1'))[1]) * 1024;
 }

@@ -1,11 +1,8 @@
-// Preloaded into a server. It measures only from "start" to "stop", because its timer would spoil an idle figure.
+// Preloaded into a server. It measures only from "start" to "stop".
 import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { getHeapStatistics } from 'node:v8';
 
 const delays = monitorEventLoopDelay({ resolution: 1 });
-/** A machine that takes back the pages of Node's own code makes the server wait for the disk, whatever it is doing. */
-let faultsBefore = 0;
 /** The most processor time, in ms, that all the server's threads have used between two ticks of the timer. */
 let mostCpu = 0;
 let cpuTimer;
@@ -35,7 +32,6 @@ process.on('message', async (request) => {
     delays.reset();
     delays.enable();
     watchCpu();
-    faultsBefore = process.resourceUsage().majorPageFault;
     await nextTick();
   }
   if (request === 'stop') {
@@ -43,7 +39,5 @@ process.on('message', async (request) => {
     delays.disable();
     clearInterval(cpuTimer);
   }
-  const { used_heap_size: heapUsed, heap_size_limit: heapLimit } = getHeapStatistics();
-  const faults = process.resourceUsage().majorPageFault - faultsBefore;
-  process.send({ max: delays.max / 1e6, p99: delays.percentile(99) / 1e6, mostCpu, faults, heapUsed, heapLimit });
+  process.send({ wall: delays.max / 1e6, cpu: mostCpu });
 });

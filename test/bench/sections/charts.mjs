@@ -1,7 +1,13 @@
-// Each family's chance of remembering an item against its age, with its default options, under steady traffic.
+// Draws the charts in docs/charts again.
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { DbfFilter, HotFilter, ReplayFilter, SbfFilter, WindowFilter } from '../../../dist/server/library/index.js';
 import { lineChart } from '../support/charts.mjs';
+import { count } from '../support/rows.mjs';
+import { ROOT } from '../support/servers.mjs';
+import { steady } from './memory.mjs';
 
+const EXPONENTS = [2, 3, 4, 5, 6, 7, 8, 9];
 const STEP_MS = 10_000;
 const OLDEST_MINUTES = 30;
 const OLDEST_STEPS = (OLDEST_MINUTES * 60_000) / STEP_MS;
@@ -25,8 +31,8 @@ function curve(create, itemsAStep) {
   return remembered.map((found, age) => [(age * STEP_MS) / 60_000, found / (followed * FOLLOWED_STEPS)]);
 }
 
-export function measure({ sized }) {
-  const itemsAStep = sized(1000);
+/** Each family's chance of remembering an item against its age, with its default options, under steady traffic. */
+function forgettingChart(itemsAStep) {
   const families = {
     'WIN, WINDOW 10m': (clock) => new WindowFilter({ clock }),
     'REPLAY, TTL 10m': (clock) => new ReplayFilter({ clock }),
@@ -35,7 +41,7 @@ export function measure({ sized }) {
     'SBF, MODE stream': (clock) => new SbfFilter({ mode: 'stream', clock }),
     'HOT, touched once': (clock) => new HotFilter({ clock }),
   };
-  const chart = lineChart(
+  return lineChart(
     'How each family forgets',
     [
       `Default options, in a steady state of ${itemsAStep / 10} new items a second; checked every ten seconds of filter time.`,
@@ -44,5 +50,31 @@ export function measure({ sized }) {
     { title: 'Remembered', ticks: [0, 0.25, 0.5, 0.75, 1].map((share) => [share, `${share * 100}%`]) },
     Object.fromEntries(Object.entries(families).map(([name, create]) => [name, curve(create, itemsAStep)])),
   );
-  return { rows: [], charts: { 'forgetting.svg': chart } };
+}
+
+function memoryChart(capacity) {
+  const byError = (bytesAt) => EXPONENTS.map((exponent) => [exponent, bytesAt(Number(`1e-${exponent}`))]);
+  return lineChart(
+    'Memory for each item in the window',
+    [`One filter with ${count(capacity)} items a window, in a steady stream: the highest memory_bytes seen.`],
+    { title: 'False-positive rate (ERROR)', ticks: EXPONENTS.map((exponent) => [exponent, `1e-${exponent}`]) },
+    { title: 'Bytes', ticks: [0, 4, 8, 12, 16, 20].map((bytes) => [bytes, bytes]) },
+    {
+      'WIN, right CAPACITY': byError((error) => steady(WindowFilter, capacity, { capacity, error })),
+      'DBF, right CAPACITY': byError((error) => new DbfFilter({ capacity, error }).info().memoryBytes / capacity),
+      'The least that any filter needs': byError((error) => -Math.log2(error) / 8),
+    },
+  );
+}
+
+export function measure({ sized, table }) {
+  const draw = (name, chart) => {
+    const file = `docs/charts/${name}.svg`;
+    writeFileSync(join(ROOT, file), chart);
+    return [[file]];
+  };
+  return table(['Drawn'], {
+    forgetting: () => draw('forgetting', forgettingChart(sized(1000))),
+    memory: () => draw('memory', memoryChart(sized(1_000_000))),
+  });
 }
