@@ -58,7 +58,7 @@ function memoryChart(capacity) {
     'Memory for each item in the window',
     [`One filter with ${count(capacity)} items a window, in a steady stream: the highest memory_bytes seen.`],
     { title: 'False-positive rate (ERROR)', ticks: EXPONENTS.map((exponent) => [exponent, `1e-${exponent}`]) },
-    { title: 'Bytes', ticks: [0, 4, 8, 12, 16, 20].map((bytes) => [bytes, bytes]) },
+    { title: 'Bytes', ticks: [0, 2, 4, 6, 8, 10, 12, 14].map((bytes) => [bytes, bytes]) },
     {
       'WIN, right CAPACITY': byError((error) => steady(WindowFilter, capacity, { capacity, error })),
       'DBF, right CAPACITY': byError((error) => new DbfFilter({ capacity, error }).info().memoryBytes / capacity),
