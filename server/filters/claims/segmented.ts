@@ -9,9 +9,9 @@ import type { Segment } from '../core/segments.js';
 import { type State, type StateReader, StateWriter } from '../core/state.js';
 import type { ClaimingFilter } from './claims.js';
 import { park, parkedLease } from './claims.js';
+import { LeaseTable } from './lease-table.js';
 import type { Lease } from './leases.js';
 import { isParked } from './leases.js';
-import { ClaimTable } from './table.js';
 
 /** A claiming filter whose segments hold the done items, and whose claims are in a table beside them. */
 export abstract class SegmentedClaimingFilter<S extends Segment = Segment>
@@ -19,7 +19,7 @@ export abstract class SegmentedClaimingFilter<S extends Segment = Segment>
   implements ClaimingFilter
 {
   /** Null while there are none, so that an add pays one branch for them. */
-  protected claims: ClaimTable | null = null;
+  protected claims: LeaseTable | null = null;
   unended = 0;
   protected extendsOnRepeat = this.plan.options.onrepeat === 'extend';
 
@@ -48,6 +48,11 @@ export abstract class SegmentedClaimingFilter<S extends Segment = Segment>
 
   protected evictOldest(): void {}
 
+  /** The claims and parked items. One that has lapsed counts until it is swept. */
+  protected get claimCount(): number {
+    return this.claims?.entries.count ?? 0;
+  }
+
   check(lo: number, hi: number, now: number): number {
     return this.leaseOf(lo, hi, now) !== null || this.remembers(lo, hi, now) ? 1 : 0;
   }
@@ -59,7 +64,10 @@ export abstract class SegmentedClaimingFilter<S extends Segment = Segment>
   admitLease(lo: number, hi: number, now: number): ItemRefusal | null {
     const full = this.isFull(now);
     if (full && !this.canEvict) return FULL;
-    if (!(this.claims?.hasRoomFor(lo, hi, now) ?? this.memory.allows(ClaimTable.INITIAL_BYTES))) return OUT_OF_MEMORY;
+    const hasRoom = this.claims
+      ? this.claims.entries.makeRoom(lo, hi, 0, now) !== null
+      : this.memory.allows(LeaseTable.INITIAL_BYTES);
+    if (!hasRoom) return OUT_OF_MEMORY;
     if (full) this.evictOldest();
     return null;
   }
@@ -91,7 +99,7 @@ export abstract class SegmentedClaimingFilter<S extends Segment = Segment>
 
   /** Gives its whole state as a list, or null if a list cannot hold that. */
   toList(): ItemList | null {
-    const claimCount = this.claims?.count ?? 0;
+    const { claimCount } = this;
     const held = this.plan.listRules && this.segmentCount === 1 && claimCount <= LIST_CLAIMS ? this.listItems() : null;
     if (held === null || held.items.length + claimCount > LIST_ITEMS) return null;
     const { createdAt, inserted, duplicates, unended } = this;
@@ -109,7 +117,7 @@ export abstract class SegmentedClaimingFilter<S extends Segment = Segment>
   }
 
   override get segmentsToSweep(): number {
-    return this.segmentCount + (this.claims?.segmentCount ?? 0);
+    return this.segmentCount + (this.claims?.entries.segments.size ?? 0);
   }
 
   override sweepSegment(index: number, now: number): void {
@@ -118,17 +126,18 @@ export abstract class SegmentedClaimingFilter<S extends Segment = Segment>
       super.sweepSegment(index, now);
       return;
     }
-    claims.sweepSegment(index - segmentCount, now);
-    if (claims.count > 0) return;
-    this.memory.charge(-claims.bytes);
-    claims.free();
+    const { entries } = claims;
+    entries.sweep(entries.segments.nth(index - segmentCount), now);
+    if (entries.count > 0) return;
+    this.memory.charge(-entries.bytes);
+    entries.free();
     this.claims = null;
   }
 
   override describe(): InfoFields {
     const info = super.describe();
-    const { count = 0, parked = 0 } = this.claims ?? {};
-    const claims = count - parked;
+    const parked = this.claims?.parked ?? 0;
+    const claims = this.claimCount - parked;
     return { ...info, items: Number(info.items) + parked, claims, claims_expired: Math.max(0, this.unended - claims) };
   }
 
@@ -150,7 +159,7 @@ export abstract class SegmentedClaimingFilter<S extends Segment = Segment>
 
   protected override free(): void {
     super.free();
-    this.claims?.free();
+    this.claims?.entries.free();
   }
 
   protected override loadRest(input: StateReader): void {
@@ -158,7 +167,7 @@ export abstract class SegmentedClaimingFilter<S extends Segment = Segment>
   }
 
   protected override get extraBytes(): number {
-    return this.claims?.bytes ?? 0;
+    return this.claims?.entries.bytes ?? 0;
   }
 
   /** `position` is that of the record, if this is a replay. */
@@ -171,8 +180,8 @@ export abstract class SegmentedClaimingFilter<S extends Segment = Segment>
     return SEEN;
   }
 
-  private makeClaims(): ClaimTable {
-    this.claims ??= new ClaimTable(this.memory);
+  private makeClaims(): LeaseTable {
+    this.claims ??= new LeaseTable(this.memory);
     return this.claims;
   }
 }

@@ -7,22 +7,36 @@ import { type Values, withDefaults } from '../../../protocol/families/descriptor
 import { REPLAY } from '../../../protocol/families/replay.js';
 import type { Options } from '../../../protocol/families.js';
 import { formatDuration } from '../../../protocol/units.js';
+import { EntryLayout, MAX_CAPACITY, MIN_CAPACITY } from '../../tables/exact/layout.js';
+import { ABSENT, ExactSegment } from '../../tables/exact/segment.js';
+import { ExactTable, NO_CUTOFF } from '../../tables/exact/table.js';
 import { SegmentedClaimingFilter } from '../claims/segmented.js';
 import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
 import type { AddAnswer } from '../core/answers.js';
 import { FULL, NEW, OUT_OF_MEMORY, SEEN } from '../core/answers.js';
 import type { Origin, Plan } from '../core/filter.js';
-import { type ItemList, LIST_ITEMS } from '../core/item-list.js';
+import { type ItemList, LIST_ITEMS, type ListItem } from '../core/item-list.js';
 import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
-import { defaultShards, splitSize } from '../core/segments.js';
+import { defaultShards } from '../core/segments.js';
 import type { StateReader, StateWriter } from '../core/state.js';
-import { OldestSegment } from './oldest.js';
-import { MAX_CAPACITY, MAX_ORDER, ReplaySegment } from './segment.js';
 
-const SPLIT_ITEMS = 12_288;
-/** Room to grow is this much of the items held; any more would pass 32 bytes an item. */
-const GROWTH = 1.42;
-const MIN_CAPACITY = 4;
+/**
+ * An entry's time is that of its arrival, counted from the filter's creation, and its tag is its order within that millisecond.
+ * Any more growth would pass 32 bytes an item.
+ */
+const LAYOUT = new EntryLayout({
+  payloadWords: 0,
+  tagBits: 24,
+  isOrdered: true,
+  growth: 1.42,
+  indexLoad: 0.55,
+  splitEntries: 3072,
+});
+const MAX_ORDER = LAYOUT.tagMask - 1;
+/** A filter with MAXITEMS gets a shard for about this many. */
+const SHARD_ITEMS = 12_288;
+/** An entry, its cells at their most, and its share of a segment's overhead. */
+const MAX_ENTRY_BYTES = 21.72;
 
 export const replay: Algorithm = { plan: planReplay, propose };
 
@@ -40,7 +54,7 @@ function propose({ items, window }: Load): Proposal {
 
 function planReplay(given: Options): Plan {
   const values = withDefaults(REPLAY, given);
-  const shards = values.shards ?? defaultShards(values.maxitems ?? 0, SPLIT_ITEMS);
+  const shards = values.shards ?? defaultShards(values.maxitems ?? 0, SHARD_ITEMS);
   const { ttl, maxitems = Number.POSITIVE_INFINITY } = values;
   // A list is never at MAXITEMS, and keeps 32 bits of each item's time.
   const listable = shards === 1 && maxitems > LIST_ITEMS && ttl < 2 ** 32 && values.onrepeat === 'keep';
@@ -58,24 +72,19 @@ function planReplay(given: Options): Plan {
 
 /** The memory that `items` take just after growing, which is the most that they take. */
 function replayBytes(items: number): number {
-  return FILTER_OVERHEAD + SEGMENT_OVERHEAD + ReplaySegment.bytesFor(capacityFor(items));
+  return (
+    FILTER_OVERHEAD + LAYOUT.segmentBytes(MIN_CAPACITY) + Math.ceil(items * LAYOUT.options.growth * MAX_ENTRY_BYTES)
+  );
 }
 
-function capacityFor(count: number): number {
-  return Math.max(MIN_CAPACITY, Math.ceil(count * GROWTH) + 1);
-}
-
-class ReplayFilter extends SegmentedClaimingFilter<ReplaySegment> {
+class ReplayFilter extends SegmentedClaimingFilter<ExactSegment> {
   private ttl = 0;
   private maxItems = 0;
   private evicts = false;
   /** Items of this time and before had expired by the last ALTER, and a longer TTL must not bring them back. */
   private expiredUpTo = -1;
-  /** Expired items count until their segment catches up. */
-  private held = 0;
+  private readonly table: ExactTable;
   private evicted = 0;
-  /** Made when the filter is first at MAXITEMS, and again after a split. */
-  private oldest: OldestSegment | null = null;
   private lastAddAt = 0;
   /** The place of the last new item among those of its millisecond, so that "oldest" is exact across segments. */
   private order = 0;
@@ -85,8 +94,9 @@ class ReplayFilter extends SegmentedClaimingFilter<ReplaySegment> {
       plan,
       origin,
       { shards: plan.options.shards as number, depth: 0 },
-      (place) => new ReplaySegment(place, origin.budget.slabs),
+      (place) => new ExactSegment(place, LAYOUT, origin.budget.slabs),
     );
+    this.table = new ExactTable(LAYOUT, this.memory, this.segments);
     this.setLimits(plan);
   }
 
@@ -113,7 +123,7 @@ class ReplayFilter extends SegmentedClaimingFilter<ReplaySegment> {
   remembers(lo: number, hi: number, now: number): boolean {
     const segment = this.segments.at(lo, hi);
     this.catchUp(segment, now);
-    return segment.has(lo, hi);
+    return segment.find(lo, hi) !== ABSENT;
   }
 
   remember(lo: number, hi: number, now: number): AddAnswer {
@@ -121,15 +131,10 @@ class ReplayFilter extends SegmentedClaimingFilter<ReplaySegment> {
   }
 
   protected extend(lo: number, hi: number, now: number): void {
-    if (!this.remembers(lo, hi, now)) return;
-    const before = this.segments.at(lo, hi);
-    if (!before.hasRoom && capacityFor(before.count) <= MAX_CAPACITY) this.grow(before);
-    const segment = this.segments.at(lo, hi);
-    segment.remove(lo, hi);
-    // If it could not grow, closing the gap that the item has just left makes room.
-    if (!segment.hasRoom) segment.resize(segment.capacity);
-    segment.append(lo, hi, now - this.createdAt, this.order);
-    this.oldest?.update(segment);
+    if (!this.remove(lo, hi, now)) return;
+    // If the segment cannot grow, the gap that the item has just left makes room.
+    const segment = this.table.makeRoom(lo, hi, 0, NO_CUTOFF) as ExactSegment;
+    this.table.append(segment, lo, hi, this.order, now - this.createdAt);
   }
 
   protected takeOptions(plan: Plan, now: number): void {
@@ -139,8 +144,8 @@ class ReplayFilter extends SegmentedClaimingFilter<ReplaySegment> {
     this.expiredUpTo = this.cutoffAt(now);
   }
 
-  protected override settle(segment: ReplaySegment): void {
-    if (segment.oldestTime <= this.expiredUpTo) this.expireUpTo(segment, this.expiredUpTo);
+  protected override settle(segment: ExactSegment): void {
+    if (segment.earliest <= this.expiredUpTo) this.table.sweep(segment, this.expiredUpTo);
   }
 
   prepare(lo: number, hi: number, now: number): boolean {
@@ -148,16 +153,15 @@ class ReplayFilter extends SegmentedClaimingFilter<ReplaySegment> {
   }
 
   override prefetch(lo: number, hi: number): void {
-    this.segments.at(lo, hi).noteForPrefetch(lo, hi);
+    this.segments.at(lo, hi).prefetch(lo, hi);
   }
 
   override remove(lo: number, hi: number, now: number): boolean {
     const segment = this.segments.at(lo, hi);
     this.catchUp(segment, now);
-    const removed = segment.remove(lo, hi);
-    if (removed) this.held--;
-    this.oldest?.update(segment);
-    return removed;
+    const at = segment.find(lo, hi);
+    if (at !== ABSENT) this.table.remove(segment, at);
+    return at !== ABSENT;
   }
 
   override redoEvict(lo: number, hi: number, now: number, position: number): void {
@@ -167,23 +171,24 @@ class ReplayFilter extends SegmentedClaimingFilter<ReplaySegment> {
 
   override finishLoading(): void {
     super.finishLoading();
-    this.held = this.segments.sum((segment) => segment.count);
+    this.table.count = this.segments.sum((segment) => segment.count);
   }
 
   protected listItems(): Pick<ItemList, 'tick' | 'items'> | null {
-    if (this.held > LIST_ITEMS || this.evicted > 0) return null;
-    const items = this.segments.all[0].listItems();
+    if (this.table.count > LIST_ITEMS || this.evicted > 0) return null;
+    const [segment] = this.segments.all;
+    const items: ListItem[] = [];
+    segment.walk((at) => items.push({ lo: segment.words[at], hi: segment.words[at + 1], tick: segment.timeAt(at) }));
     return { tick: items.at(-1)?.tick ?? 0, items };
   }
 
   protected takeItems({ items }: ItemList): void {
     const [segment] = this.segments.all;
-    if (items.length > 0) segment.resize(capacityFor(items.length));
+    if (items.length > 0) this.table.resize(segment, LAYOUT.capacityFor(items.length));
     for (const { lo, hi, tick } of items) {
       this.takeOrder(this.createdAt + tick);
-      segment.append(lo, hi, tick, this.order);
+      this.table.append(segment, lo, hi, this.order, tick);
     }
-    this.held = items.length;
   }
 
   protected override get grows(): boolean {
@@ -201,41 +206,20 @@ class ReplayFilter extends SegmentedClaimingFilter<ReplaySegment> {
   }
 
   /** Says whether there was anything to do. */
-  protected catchUp(segment: ReplaySegment, now: number): boolean {
-    if (!this.isBehind(segment, now)) return false;
-    this.expireUpTo(segment, this.cutoffAt(now));
-    return true;
-  }
-
-  /** Whether it has items to expire, or room to give back. */
-  private isBehind(segment: ReplaySegment, now: number): boolean {
-    return segment.oldestTime <= this.cutoffAt(now) || segment.count * 2 + 2 < segment.capacity;
+  protected catchUp(segment: ExactSegment, now: number): boolean {
+    return this.table.sweep(segment, this.cutoffAt(now));
   }
 
   private cutoffAt(now: number): number {
     return Math.max(this.expiredUpTo, now - this.createdAt - this.ttl);
   }
 
-  private expireUpTo(segment: ReplaySegment, cutoff: number): void {
-    const { bytes, count } = segment;
-    segment.expire(cutoff);
-    if (segment.count * 2 + 2 < segment.capacity) segment.resize(segment.count === 0 ? 0 : capacityFor(segment.count));
-    this.held -= count - segment.count;
-    this.memory.charge(segment.bytes - bytes);
-    this.oldest?.update(segment);
-  }
-
-  protected override free(): void {
-    super.free();
-    this.oldest = null;
-  }
-
   protected estimateError(): number {
-    return this.held / 2 ** 64;
+    return this.table.count / 2 ** 64;
   }
 
   protected override details(): InfoFields {
-    return { items: this.held, evicted: this.evicted };
+    return { items: this.table.count, evicted: this.evicted };
   }
 
   protected override saveOwn(out: StateWriter): void {
@@ -251,66 +235,37 @@ class ReplayFilter extends SegmentedClaimingFilter<ReplaySegment> {
   protected override isFull(now: number): boolean {
     // One expired item is enough to make room, and if the oldest segment has none then no segment has.
     do {
-      if (this.held + (this.claims?.count ?? 0) < this.maxItems) return false;
+      if (this.table.count + this.claimCount < this.maxItems) return false;
     } while (this.expireOldest(now));
-    this.claims?.expireBelow(this.maxItems - this.held, now);
-    return this.held + (this.claims?.count ?? 0) >= this.maxItems;
-  }
-
-  private get oldestSegment(): ReplaySegment {
-    this.oldest ??= new OldestSegment(this.segments.all);
-    return this.oldest.segment;
+    this.claims?.entries.expireBelow(this.maxItems - this.table.count, now);
+    return this.table.count + this.claimCount >= this.maxItems;
   }
 
   private expireOldest(now: number): boolean {
-    const segment = this.oldestSegment;
-    return segment.oldestTime <= this.cutoffAt(now) && this.catchUp(segment, now);
+    const { oldest } = this.table;
+    return oldest.earliest <= this.cutoffAt(now) && this.catchUp(oldest, now);
   }
 
   /** Claims are never evicted. */
   protected override get canEvict(): boolean {
-    return this.evicts && this.held > 0;
+    return this.evicts && this.table.count > 0;
   }
 
   private insert(lo: number, hi: number, now: number): AddAnswer {
-    const segment = this.segments.at(lo, hi);
-    if (!segment.hasRoom) {
-      if (capacityFor(segment.count) > MAX_CAPACITY) return FULL;
-      return this.grow(segment) ? this.insert(lo, hi, now) : OUT_OF_MEMORY;
-    }
+    const segment = this.table.makeRoom(lo, hi, 0, NO_CUTOFF);
+    if (segment === null) return this.segments.at(lo, hi).count === MAX_CAPACITY ? FULL : OUT_OF_MEMORY;
     this.tally(NEW, now);
-    segment.append(lo, hi, now - this.createdAt, this.order);
-    if (segment.count === 1) this.oldest?.update(segment);
-    this.held++;
+    this.table.append(segment, lo, hi, this.order, now - this.createdAt);
     return NEW;
   }
 
-  private grow(segment: ReplaySegment): boolean {
-    const before = segment.bytes;
-    const capacity = capacityFor(segment.count);
-    const limit = splitSize(segment.place, SPLIT_ITEMS);
-    const splits = segment.count >= limit;
-    // A second segment brings its own overheads, and its own rounding up.
-    const second = splits ? SEGMENT_OVERHEAD + ReplaySegment.bytesFor(2 * MIN_CAPACITY) : 0;
-    if (!this.memory.allows(SEGMENT_OVERHEAD + ReplaySegment.bytesFor(capacity) + second - before)) return false;
-    if (splits) {
-      this.replace(segment, segment.split(capacityFor), before);
-      this.oldest = null;
-    } else {
-      // Stopping near the split size keeps segments out of step, so that they do not all grow at once.
-      segment.resize(Math.min(capacity, Math.max(limit, Math.ceil(segment.count * 1.05) + 1)));
-      this.memory.charge(segment.bytes - before);
-    }
-    return true;
-  }
-
   protected override evictOldest(): void {
-    const oldest = this.oldestSegment;
-    const { oldestLo, oldestHi } = oldest;
-    oldest.remove(oldestLo, oldestHi);
-    this.oldest?.update(oldest);
-    this.held--;
+    const { oldest } = this.table;
+    const { words, first } = oldest;
+    const lo = words[first];
+    const hi = words[first + 1];
+    this.table.remove(oldest, first);
     this.evicted++;
-    this.onEvict?.(oldestLo, oldestHi);
+    this.onEvict?.(lo, hi);
   }
 }

@@ -4,11 +4,10 @@
  * restore send the marker to the right node without its name. Memory, records, snapshots and backups all use this form.
  */
 import { SLOT_COUNT } from '../../../protocol/slots.js';
+import { STAMP, stampOf, TIME_LOW, timeIn } from '../../tables/exact/layout.js';
 
-export const ENTRY_WORDS = 4;
-export const ENTRY_BYTES = ENTRY_WORDS * 4;
-export const DEADLINE_LOW = 2;
-export const TAG = 3;
+export const ENTRY_BYTES = 16;
+export const TAG = STAMP;
 
 /** The deadline of a marker that is not there. In a record, it deletes the marker. */
 export const MISSING = 0;
@@ -19,16 +18,18 @@ export const LAST_DEADLINE = 2 ** 49;
 /** A run of saved entries has at most this many, so that none takes long to load. */
 const MAX_SAVED_ENTRIES = 8192;
 
-const SLOT_BITS = 14;
-const NEVER_HIGH = 2 ** (32 - SLOT_BITS) - 1;
+export const SLOT_BITS = 14;
+
+export function cutDeadline(deadline: number): number {
+  return deadline === NEVER ? NEVER : Math.min(deadline, LAST_DEADLINE);
+}
 
 export function lowWordOf(deadline: number): number {
-  return deadline === NEVER ? 0 : Math.min(deadline, LAST_DEADLINE) | 0;
+  return cutDeadline(deadline) | 0;
 }
 
 export function tagOf(deadline: number, slot: number): number {
-  const high = deadline === NEVER ? NEVER_HIGH : ((Math.min(deadline, LAST_DEADLINE) / 2 ** 32) | 0) + 1;
-  return (high << SLOT_BITS) | slot;
+  return stampOf(cutDeadline(deadline), slot, SLOT_BITS);
 }
 
 export function slotIn(tag: number): number {
@@ -36,9 +37,7 @@ export function slotIn(tag: number): number {
 }
 
 export function deadlineIn(low: number, tag: number): number {
-  const high = tag >>> SLOT_BITS;
-  if (high === 0) return MISSING;
-  return high === NEVER_HIGH ? NEVER : (high - 1) * 2 ** 32 + (low >>> 0);
+  return Math.max(MISSING, timeIn(low, tag, SLOT_BITS));
 }
 
 export type EntryVisitor = (lo: number, hi: number, slot: number, deadline: number) => void;
@@ -52,7 +51,7 @@ export function forEachEntry(entries: Buffer, visit: EntryVisitor): void {
   requireWholeEntries(entries);
   for (let at = 0; at < entries.length; at += ENTRY_BYTES) {
     const tag = entries.readInt32LE(at + TAG * 4);
-    const deadline = deadlineIn(entries.readInt32LE(at + DEADLINE_LOW * 4), tag);
+    const deadline = deadlineIn(entries.readInt32LE(at + TIME_LOW * 4), tag);
     visit(entries.readInt32LE(at), entries.readInt32LE(at + 4), slotIn(tag), deadline);
   }
 }

@@ -39,15 +39,15 @@ export class Markers {
 
   /** A marker that has expired counts until it is swept. */
   get count(): number {
-    return this.sum(({ state }) => state.count);
+    return this.sum(({ entries }) => entries.count);
   }
 
   get expiring(): number {
-    return this.sum(({ state }) => state.count - state.permanent);
+    return this.sum(({ entries, permanent }) => entries.count - permanent);
   }
 
   get expired(): number {
-    return this.expiredInClosed + this.sum((table) => table.expired);
+    return this.expiredInClosed + this.sum((table) => table.entries.expired);
   }
 
   get bytes(): number {
@@ -129,12 +129,12 @@ export class Markers {
     for (const table of this.tables) for (const entries of table.save(time)) yield { secret: table.secret, entries };
   }
 
-  /** Drops what has expired, and yields after each segment the number of markers that it had to move. */
+  /** Drops what has expired, and yields after each segment the number of markers that it had to visit. */
   *sweep(time: { readonly now: number }): Generator<number> {
     for (const table of this.tables) {
       for (let index = 0; !table.isClosed && index < table.segmentCount; index++) {
         const moved = table.sweepSegment(index, time.now);
-        if (table.state.count === 0) this.close(table);
+        if (table.entries.count === 0) this.close(table);
         yield moved;
       }
       while (this.finishDropping()) yield 0;
@@ -175,7 +175,7 @@ export class Markers {
 
   private close(table: MarkerTable): void {
     this.tables = this.tables.filter((other) => other !== table);
-    this.expiredInClosed += table.expired;
+    this.expiredInClosed += table.entries.expired;
     this.closing.push(table);
     table.close();
   }
