@@ -148,7 +148,7 @@ done. A worker sends \`CLAIM\`, does the work, and then sends \`DONE\`. If the w
 - \`CLAIM\`, \`DONE\` and \`RELEASE\` are idempotent, so a client may safely retry them.
 - \`DONE\` needs no token. The time for which the filter remembers the item starts at \`DONE\`. If the item is already done, \`DONE\`
   changes nothing.
-- A claim takes 32 to 64 bytes while it is held, or 24 on a small filter in its compact form. Claims count towards \`--maxmemory\`
+- A claim takes 28 to 60 bytes while it is held, or 24 on a small filter in its compact form. Claims count towards \`--maxmemory\`
   and MAXITEMS, and are never evicted.
 - \`DONE\` of a claimed item never fails for lack of room. \`DONE\` of a free item can, just as an add can.
 - For a claimed item, \`ADD\` replies 0 and \`CHECK\` replies 1. \`DEL\` and \`CLEAR\` end claims, whoever holds them.

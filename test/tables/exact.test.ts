@@ -1,8 +1,10 @@
 import { expect, it } from 'vitest';
+import { mix } from '../../server/filters/core/bits.js';
 import { MemoryAccount, MemoryBudget } from '../../server/filters/core/memory.js';
-import { EntryLayout, PAYLOAD } from '../../server/tables/exact/layout.js';
+import { StateReader } from '../../server/filters/core/state.js';
+import { EntryLayout, MAX_CAPACITY, PAYLOAD } from '../../server/tables/exact/layout.js';
 import { ABSENT } from '../../server/tables/exact/segment.js';
-import { ExactTable } from '../../server/tables/exact/table.js';
+import { ExactTable, NO_CUTOFF } from '../../server/tables/exact/table.js';
 import { Random } from '../support/random.js';
 
 const SMALL = { payloadWords: 1, tagBits: 14, growth: 1.15, indexLoad: 0.72, splitEntries: 40 };
@@ -62,4 +64,17 @@ it.each([
   expect(saved.sort()).toEqual([...model.keys()].sort());
   table.free();
   expect(budget.slabs.liveBytes).toBe(0);
+});
+
+it('loads a stored segment of the greatest size whole, and splits it when it is full', () => {
+  const layout = new EntryLayout({ ...SMALL, payloadWords: 0, isOrdered: true, splitEntries: 4096 });
+  const table = new ExactTable(layout, new MemoryAccount(new MemoryBudget()));
+  const stored = Int32Array.from({ length: MAX_CAPACITY * 4 }, (_, at) => [at >> 2, mix(at >> 2), at >> 2, 0][at % 4]);
+  const arrays = [new Uint8Array(stored.buffer), new Uint8Array(0)];
+  table.segments.nth(0).load(new StateReader({ numbers: [MAX_CAPACITY, MAX_CAPACITY, 0], arrays }));
+  const countFound = () =>
+    stored.filter((id, at) => at % 4 === 0 && table.segmentOf(id, mix(id)).find(id, mix(id)) !== ABSENT).length;
+  expect([countFound(), table.segments.size]).toEqual([MAX_CAPACITY, 1]);
+  table.makeRoom(-1, -1, 0, NO_CUTOFF);
+  expect([countFound(), table.segments.size, table.oldest.earliest]).toEqual([MAX_CAPACITY, 2, 0]);
 });

@@ -30,7 +30,7 @@ const LAYOUT = new EntryLayout({
   isOrdered: true,
   growth: 1.42,
   indexLoad: 0.55,
-  splitEntries: 3072,
+  splitEntries: 4096,
 });
 const MAX_ORDER = LAYOUT.tagMask - 1;
 /** A filter with MAXITEMS gets a shard for about this many. */
