@@ -19,33 +19,52 @@ export function commandNamed(name: string): CommandSpec | undefined {
 
 const TABLE_SIZE = 1024;
 
+interface Spelling<T> {
+  readonly length: number;
+  /** For each four bytes of the name: their offset, a mask that lowers their letters, and their value. The last may overlap. */
+  readonly words: Int32Array;
+  readonly value: T;
+}
+
 /** Finds what belongs to a command from the bytes of its name, in any letter case, without making a string. */
 export class CommandIndex<T> {
-  private readonly slots: ({ name: Uint8Array; value: T } | null)[] = new Array(TABLE_SIZE).fill(null);
+  private readonly slots: (Spelling<T> | null)[] = new Array(TABLE_SIZE).fill(null);
 
   constructor(valueFor: (spec: CommandSpec) => T) {
     for (const spec of COMMANDS) {
-      const name = Buffer.from(spec.name);
-      let slot = slotOf(name, 0, name.length);
+      // A name is always followed by CRLF, which makes up the word of a short one.
+      const name = Buffer.from(`${spec.name}\r\n`);
+      const mask = Buffer.from(name.map((byte) => (byte >= 97 && byte <= 122 ? 0x20 : 0)));
+      const { length } = spec.name;
+      const last = Math.max(0, length - 4);
+      const starts = [...Array.from({ length: Math.ceil(last / 4) }, (_start, word) => word * 4), last];
+      const words = Int32Array.from(starts.flatMap((at) => [at, mask.readInt32LE(at), name.readInt32LE(at)]));
+      let slot = slotOf(name.readInt32LE(0), name.readInt32LE(last));
       while (this.slots[slot]) slot = (slot + 1) % TABLE_SIZE;
-      this.slots[slot] = { name, value: valueFor(spec) };
+      this.slots[slot] = { length, words, value: valueFor(spec) };
     }
   }
 
-  find(bytes: Uint8Array, start: number, end: number): T | null {
+  /** The name must be followed by CRLF, as it is in a frame. */
+  find(view: DataView, start: number, end: number): T | null {
     if (end - start < 3) return null;
-    for (let slot = slotOf(bytes, start, end); ; slot = (slot + 1) % TABLE_SIZE) {
+    const first = slotOf(view.getInt32(start, true), view.getInt32(Math.max(start, end - 4), true));
+    for (let slot = first; ; slot = (slot + 1) % TABLE_SIZE) {
       const candidate = this.slots[slot];
       if (candidate === null) return null;
-      if (isWord(bytes, start, end, candidate.name)) return candidate.value;
+      if (candidate.length === end - start && spells(view, start, candidate.words)) return candidate.value;
     }
   }
 }
 
-/** Five bytes and the length tell nearly all our names apart. */
-function slotOf(bytes: Uint8Array, start: number, end: number): number {
-  const ends = bytes[start] | (bytes[start + 1] << 8) | (bytes[end - 1] << 16) | (bytes[end - 3] << 24);
-  return Math.imul((ends | 0x20202020) + Math.imul(end - start, 0x3001), 0x9e3779b1) >>> 22;
+function slotOf(firstWord: number, lastWord: number): number {
+  return Math.imul(Math.imul(firstWord | 0x20202020, 31) + (lastWord | 0x20202020), 0x9e3779b1) >>> 22;
+}
+
+function spells(view: DataView, start: number, words: Int32Array): boolean {
+  for (let at = 0; at < words.length; at += 3)
+    if ((view.getInt32(start + words[at], true) | words[at + 1]) !== words[at + 2]) return false;
+  return true;
 }
 
 /** Whether the bytes spell `lowerCase`, in any letter case. */

@@ -36,7 +36,7 @@ export function answerItems(call: Call, first: number, entry: Entry, operation: 
   const count = request.count - first;
   if (checksItems(filter.plan)) requireOwnItems(request, entry, first);
   call.digestsOf(entry, first, digests);
-  prepareItems(call, filter, digests, count);
+  prepareItems(call, filter, digests, count, now);
   let item = 0;
   try {
     for (; item < count; item++) {

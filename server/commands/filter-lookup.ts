@@ -45,7 +45,8 @@ export const DEFAULT_CREATIONS = Object.fromEntries(
   FAMILY_NAMES.map((family) => [family, creationOf({}, 'by default')]),
 ) as Record<FamilyName, Creation>;
 
-const creations = { INSERT: new ParsedOptions<Creation>(), CLAIM: new ParsedOptions<Creation>() };
+const insertOptions = new ParsedOptions<Creation>();
+const claimOptions = new ParsedOptions<Creation>();
 
 export function wrongType(held: string): CommandError {
   return new CommandError(`Operation against a key holding the wrong kind of value: it is ${held}`, 'WRONGTYPE');
@@ -72,7 +73,7 @@ export function isMarker({ keyspace, time }: Store, key: Key): boolean {
 
 /** Gives the filter of any family that has the name, or null if the name is free. Throws WRONGTYPE if a marker has it. */
 export function findFilter(store: Store, key: Key): Entry | null {
-  const entry = store.keyspace.findKey(key, store.time.now);
+  const entry = store.keyspace.findKey(key, store.time);
   if (entry === null && isMarker(store, key)) throw wrongType('a key that SET NX made');
   return entry;
 }
@@ -170,9 +171,20 @@ export function findItemsWord(request: Request, first: number): number {
 
 /** Reads the options of an INSERT or a CLAIM, from argument `first` up to ITEMS. */
 export function readCreation({ request, family }: Call, first: number, verb: 'INSERT' | 'CLAIM'): Creation {
+  const known = verb === 'CLAIM' ? claimOptions : insertOptions;
+  return known.again(family, request, first) ?? readAnew(known, request, first, family, verb);
+}
+
+function readAnew(
+  known: ParsedOptions<Creation>,
+  request: Request,
+  first: number,
+  family: FamilyName,
+  verb: 'INSERT' | 'CLAIM',
+): Creation {
   const last = findItemsWord(request, first);
   const parse = (): Creation => parseCreation(request, first, family, verb);
-  return last + 1 < request.count ? creations[verb].read(family, request, first, last, parse) : parse();
+  return last + 1 < request.count ? known.read(family, request, first, last, parse) : parse();
 }
 
 function parseCreation(request: Request, first: number, family: FamilyName, verb: 'INSERT' | 'CLAIM'): Creation {

@@ -18,17 +18,18 @@ const MAX_ROUNDS = 3;
 export const NOT_READY = new Error('the command met overdue work');
 
 /** Goes on from where the last run of the command paused. */
-export function prepareItems(call: Call, filter: Filter, digests: Int32Array, count: number): void {
-  const { session } = call;
-  const { now } = call.store.time;
-  const { preparedItems } = session;
+export function prepareItems(call: Call, filter: Filter, digests: Int32Array, count: number, now: number): void {
+  const { preparedItems } = call.session;
   for (let step = 0; step < count; step++) {
     const item = preparedItems === 0 ? step : (preparedItems + step) % count;
-    if (!filter.prepare(digests[item * 2], digests[item * 2 + 1], now)) continue;
-    call.slice ??= new TimeSlice(call.request.count > LONG_REQUEST ? LONG_SLICE_MS : SLICE_MS);
-    const prepared = preparedItems + step + 1;
-    if (!call.mayPause || prepared > count * MAX_ROUNDS || !call.slice.over) continue;
-    session.preparedItems = prepared;
-    throw NOT_READY;
+    if (filter.prepare(digests[item * 2], digests[item * 2 + 1], now))
+      pauseIfDue(call, preparedItems + step + 1, count);
   }
+}
+
+function pauseIfDue(call: Call, prepared: number, count: number): void {
+  call.slice ??= new TimeSlice(call.request.count > LONG_REQUEST ? LONG_SLICE_MS : SLICE_MS);
+  if (!call.mayPause || prepared > count * MAX_ROUNDS || !call.slice.over) return;
+  call.session.preparedItems = prepared;
+  throw NOT_READY;
 }

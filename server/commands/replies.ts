@@ -40,12 +40,12 @@ export class ReplyQueue extends ReplyWriter {
     const { spans } = this;
     let settled = 0;
     while (settled < spans.length && spans[settled].commit.settled) settled++;
-    const end = settled < spans.length ? spans[settled].start : this.length;
+    // Replies that wait for nothing go with those after them, which saves a write.
+    const end = settled === spans.length ? this.length : settled === 0 ? 0 : spans[settled].start;
     if (end > 0) {
       const failed = this.withFailures(settled, end);
       const finished = failed === null ? send(this.bytes, end) : send(failed, failed.length);
-      if (settled < spans.length) spans.splice(0, settled);
-      else while (spans.length > 0) spans.pop();
+      spans.splice(0, settled);
       for (const span of spans) {
         span.start -= end;
         span.end -= end;

@@ -70,7 +70,7 @@ function readOptions(call: Call): number {
 /** Says whether the name was new. */
 function setIfMissing({ store: { keyspace, time }, key }: Call, deadline: number): boolean {
   const { now } = time;
-  if (keyspace.findKey(key, now) !== null) return false;
+  if (keyspace.findKey(key, time) !== null) return false;
   // As in Redis, a time in the past is accepted, and the key is gone at once.
   if (deadline <= now) return keyspace.markers.deadlineOf(key, now) === MISSING;
   const answer = keyspace.markers.add(key, deadline, now);

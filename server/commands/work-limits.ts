@@ -20,11 +20,17 @@ export function requireFewItems(count: number, weight = 1): void {
 
 /** Counts processor time and not elapsed time, so that a busy or suspended machine cannot cut a transaction short. */
 export class ExecTimer {
-  private checkAt = performance.now() + CHECK_EVERY_MS;
+  private checkAt: number | null = null;
   private start: NodeJS.CpuUsage | null = null;
   private expired = false;
 
+  /** It starts when it is first asked whether it is overdue. */
+  get hasStarted(): boolean {
+    return this.checkAt !== null;
+  }
+
   get overdue(): boolean {
+    this.checkAt ??= performance.now() + CHECK_EVERY_MS;
     if (this.expired || performance.now() < this.checkAt) return this.expired;
     this.checkAt = performance.now() + CHECK_EVERY_MS;
     this.start ??= process.cpuUsage();

@@ -85,17 +85,17 @@ export class Keyspace {
 
   /** `key` has one character for each byte. */
   find(key: string, now: number): Entry | null {
-    return this.findKey(Key.of(key), now);
+    return this.findKey(Key.of(key), { now });
   }
 
   /** An expired key counts as missing. Dropping it is left to a write, so that reads change nothing. */
-  findKey(key: Key, now: number): Entry | null {
+  findKey(key: Key, time: { readonly now: number }): Entry | null {
     // A server that holds only SET NX keys is spared the hash of each name.
     if (this.size === 0) return null;
     if (key.version !== this.version || (key.entry === null && key.nextId !== this.nextId))
       this.lookUp(key, this.names.hashOf(key.view, key.start, key.end));
     const { entry } = key;
-    return entry !== null && (this.expiring === 0 || now < entry.expiresAt) ? entry : null;
+    return entry !== null && (this.expiring === 0 || time.now < entry.expiresAt) ? entry : null;
   }
 
   /** Tells `key` which filter has its name, given the name's hash in `names`. */

@@ -1,14 +1,14 @@
-import { sameBytes } from '../../protocol/bytes.js';
-import { Frames, MAX_FRAMES } from '../../protocol/request.js';
+import { Frames, MAX_FRAMES, type Request } from '../../protocol/request.js';
 import type { User } from '../commands/users/user.js';
 import { NO_VIEW } from '../filters/core/slabs.js';
 import { HashBatch } from '../filters/kernel/hash-batch.js';
 import type { Backend, Store } from '../keyspace/backend.js';
 import { Key } from '../keyspace/key.js';
 import type { Command } from './registry.js';
-import { commandNamedIn, subcommandIn } from './registry.js';
+import { commandOf } from './registry.js';
 
 const NO_KEY = -1;
+export const NOT_HASHED = -1;
 /** A request within these bounds takes so little time that to read the clock around it would be much of its cost. */
 const MAX_QUICK_ARGUMENTS = 16;
 const MAX_QUICK_BYTES = 4096;
@@ -16,7 +16,7 @@ const MAX_QUICK_BYTES = 4096;
 const SMALL_INPUT_BYTES = 1024 * 1024;
 
 /** The frames of one read, what is known about each, and how far they have been run. It is reused for the next read. */
-export class Batch {
+export class FrameBatch {
   readonly frames = new Frames();
   /** The next frame to run. */
   next = 0;
@@ -30,8 +30,9 @@ export class Batch {
   readonly stores: (Store | null)[] = new Array(MAX_FRAMES).fill(null);
   /** By key: whether a filter's command names it. Any other command may find a marker there. */
   readonly namesFilter = new Uint8Array(MAX_FRAMES);
-  /** By frame: the id of the filter for which its last argument has been hashed, or 0, and where that digest is in `digests`. */
+  /** By key: the id of the filter that the look-ahead found, and for which it hashed the key's items. */
   readonly hashedFor = new Float64Array(MAX_FRAMES);
+  /** By frame: where the digest of its last argument is in `digests`, or NOT_HASHED. */
   readonly digestIndexes = new Int32Array(MAX_FRAMES);
   readonly digests = new Int32Array(MAX_FRAMES * 2);
   /** For the steps of looking ahead. */
@@ -41,33 +42,17 @@ export class Batch {
 
   /** Finds the command, the key and the store of each frame that has just been read. */
   describe(backend: Backend): void {
-    const { frames, commands, keys } = this;
+    const { frames } = this;
     this.next = 0;
     this.keyCount = 0;
-    let named: Command | null = null;
-    for (let frame = 0, nameStart = 0, nameLength = -1; frame < frames.length; frame++) {
+    for (let frame = 0; frame < frames.length; frame++) {
       const request = frames.select(frame);
-      const start = request.start(0);
-      const length = request.end(0) - start;
-      if (length !== nameLength || !sameBytes(frames.view, nameStart, frames.view, start, length))
-        named = commandNamedIn(request);
-      nameStart = start;
-      nameLength = length;
-      const command = named && subcommandIn(request, named);
-      commands[frame] = command;
-      this.hashedFor[frame] = 0;
-      this.keyIndexes[frame] = NO_KEY;
-      if (command === null) continue;
-      const isShort = request.count <= MAX_QUICK_ARGUMENTS && request.frameEnd - start <= MAX_QUICK_BYTES;
-      this.isQuickFrame[frame] = Number(command.quick && isShort);
-      const { firstKey } = command.spec;
-      if (firstKey === 0) continue;
-      if (this.keyCount === 0 || !keys[this.keyCount - 1].isAlsoAt(request.start(firstKey), request.end(firstKey))) {
-        const key = keys[this.keyCount].assign(frames.view, request.start(firstKey), request.end(firstKey));
-        this.stores[this.keyCount] = backend.storeOf(key);
-        this.namesFilter[this.keyCount++] = Number(command.hasItems);
-      }
-      this.keyIndexes[frame] = this.keyCount - 1;
+      const command = commandOf(request);
+      const isShort = request.count <= MAX_QUICK_ARGUMENTS && request.frameEnd - request.frameStart <= MAX_QUICK_BYTES;
+      this.commands[frame] = command;
+      this.isQuickFrame[frame] = command?.quick && isShort ? 1 : 0;
+      this.keyIndexes[frame] = command && command.spec.firstKey > 0 ? this.takeKey(command, request, backend) : NO_KEY;
+      this.digestIndexes[frame] = NOT_HASHED;
     }
   }
 
@@ -92,16 +77,28 @@ export class Batch {
     const store = this.storeOf(next);
     let end = next + 1;
     if (store === null || !this.isQuick(next)) return end;
+    const checksEach = user?.isRestricted || command.spec.lastKey !== 1;
     for (
       ;
       end < frames.length && commands[end] === command && this.isQuick(end) && this.storeOf(end) === store;
       end++
     ) {
+      if (!checksEach) continue;
+      const request = frames.select(end);
       // The second key of a command may be in another store.
-      if (command.spec.lastKey !== 1 && frames.select(end).count > 2) break;
-      if (user?.isRestricted && user.refusalOf(command.index, frames.select(end)) !== null) break;
+      if ((command.spec.lastKey !== 1 && request.count > 2) || user?.refusalOf(command.index, request)) break;
     }
     return end;
+  }
+
+  private takeKey({ spec, hasItems }: Command, request: Request, backend: Backend): number {
+    const { keys, keyCount } = this;
+    const start = request.start(spec.firstKey);
+    const end = request.end(spec.firstKey);
+    if (keyCount > 0 && keys[keyCount - 1].isAlsoAt(start, end)) return keyCount - 1;
+    this.stores[keyCount] = backend.storeOf(keys[keyCount].assign(request.view, start, end));
+    this.namesFilter[keyCount] = hasItems ? 1 : 0;
+    return this.keyCount++;
   }
 
   /** Lets go of input that is large. */

@@ -4,13 +4,15 @@ import type { Call, Services } from '../commands/context.js';
 import type { ReplyQueue } from '../commands/replies.js';
 import type { Session } from '../commands/session.js';
 import type { ExecTimer } from '../commands/work-limits.js';
+import type { Hasher } from '../filters/core/hasher.js';
 import { BATCH_ITEMS } from '../filters/core/prefetch.js';
 import { SipHash } from '../filters/core/siphash.js';
 import type { Store } from '../keyspace/backend.js';
 import type { Entry } from '../keyspace/entry.js';
 import type { Key } from '../keyspace/key.js';
 import type { TimeSlice } from '../time-slice.js';
-import type { Batch } from './batch.js';
+import type { FrameBatch } from './batch.js';
+import { NOT_HASHED } from './batch.js';
 import type { Command } from './registry.js';
 
 const NO_STORES: readonly Store[] = [];
@@ -28,7 +30,7 @@ export class FrameCall implements Call {
   /** `timer` is given within a transaction. */
   constructor(
     readonly services: Services,
-    readonly batch: Batch,
+    readonly batch: FrameBatch,
     public timer: ExecTimer | null = null,
   ) {
     this.request = batch.frames;
@@ -69,14 +71,23 @@ export class FrameCall implements Call {
   }
 
   digestsOf(entry: Entry, first: number, digests: Int32Array): void {
-    const { batch, request } = this;
-    const { next, hashes } = batch;
-    if (first === request.count - 1 && batch.hashedFor[next] === entry.id) {
-      digests[0] = batch.digests[batch.digestIndexes[next]];
-      digests[1] = batch.digests[batch.digestIndexes[next] + 1];
+    const { batch } = this;
+    const at = batch.digestIndexes[batch.next];
+    if (
+      at === NOT_HASHED ||
+      first !== this.request.count - 1 ||
+      batch.hashedFor[batch.keyIndexes[batch.next]] !== entry.id
+    ) {
+      this.hashItems(entry.filter.hasher, first, digests);
       return;
     }
-    const { hasher } = entry.filter;
+    digests[0] = batch.digests[at];
+    digests[1] = batch.digests[at + 1];
+  }
+
+  private hashItems(hasher: Hasher, first: number, digests: Int32Array): void {
+    const { request } = this;
+    const { hashes } = this.batch;
     for (let index = first; index < request.count; index++) {
       if (hasher instanceof SipHash) {
         hashes.push(hasher, request.start(index), request.end(index));

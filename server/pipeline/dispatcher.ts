@@ -8,7 +8,7 @@ import type { Services } from '../commands/context.js';
 import type { Session } from '../commands/session.js';
 import type { Refusal } from '../keyspace/backend.js';
 import { WAIT } from '../keyspace/backend.js';
-import { Batch } from './batch.js';
+import { FrameBatch } from './batch.js';
 import { FrameCall } from './call.js';
 import { TransactionRunner } from './exec.js';
 import { lookAhead } from './look-ahead.js';
@@ -33,7 +33,7 @@ export class Dispatcher {
   private readonly runner: Runner;
   private readonly transactions: TransactionRunner;
   /** One batch serves every connection, so only one may run at a time. */
-  private readonly batch = new Batch();
+  private readonly batch = new FrameBatch();
   private call: FrameCall;
 
   constructor(private readonly services: Services) {
@@ -74,7 +74,7 @@ export class Dispatcher {
     call.session = session;
     call.slice = null;
     while (batch.next < batch.frames.length) {
-      const isQuick = batch.commands[batch.next] !== null && batch.isQuick(batch.next);
+      const isQuick = batch.isQuick(batch.next);
       const outcome = this.dispatch(call);
       if (outcome === 'retry') return outcome;
       if (outcome === 'unfinished') return 'paused';

@@ -5,7 +5,7 @@ import type { Transaction } from '../commands/transaction.js';
 import { EXEC_OVERDUE, ExecTimer } from '../commands/work-limits.js';
 import type { Refusal, Store } from '../keyspace/backend.js';
 import { WAIT } from '../keyspace/backend.js';
-import { Batch } from './batch.js';
+import { FrameBatch } from './batch.js';
 import { FrameCall } from './call.js';
 import { lookAhead } from './look-ahead.js';
 import type { Command } from './registry.js';
@@ -13,6 +13,7 @@ import type { Runner } from './runner.js';
 import { commitOfAll } from './runner.js';
 
 const MAX_EXEC_REPLY_BYTES = 64 * 1024 * 1024;
+const FEW_COMMANDS = 16;
 const NO_STORES: readonly Store[] = [];
 
 /** Feeds the queued frames of a transaction to the runner. It never pauses, so their records are stored whole or not at all. */
@@ -23,7 +24,7 @@ export class TransactionRunner {
     private readonly services: Services,
     private readonly runner: Runner,
   ) {
-    this.call = new FrameCall(services, new Batch());
+    this.call = new FrameCall(services, new FrameBatch());
   }
 
   /** Runs the session's transaction, or gives the reason why it did not. */
@@ -42,11 +43,15 @@ export class TransactionRunner {
     services.stats.calls[command.index]++;
     out.array(transaction.commands);
     call.session = session;
-    call.timer = new ExecTimer();
+    const timer = new ExecTimer();
+    call.timer = timer;
     while (transaction.frames.read(batch.frames, FRAME_LIMITS, MAX_FRAMES)) {
       batch.describe(services.backend);
       lookAhead(batch);
-      while (batch.next < batch.frames.length) this.runNext(call.timer, out.length - start);
+      // A few quick commands are not worth a look at the clock.
+      const isTimed = transaction.commands > FEW_COMMANDS;
+      while (batch.next < batch.frames.length)
+        this.runNext((isTimed || timer.hasStarted || !batch.isQuick(batch.next)) && timer.overdue, out.length - start);
     }
     batch.release();
     transaction.finish();
@@ -72,7 +77,7 @@ export class TransactionRunner {
     return null;
   }
 
-  private runNext(timer: ExecTimer, replyBytes: number): void {
+  private runNext(isOverdue: boolean, replyBytes: number): void {
     const { call, runner } = this;
     const { batch, session } = call;
     const { user } = session;
@@ -80,7 +85,7 @@ export class TransactionRunner {
     call.command = command;
     // The user or its rights may have changed since the command was queued.
     let refusal = user?.isRestricted ? user.refusalOf(command.index, batch.frames.select(batch.next)) : null;
-    if (timer.overdue) refusal ??= `ERR ${EXEC_OVERDUE}`;
+    if (isOverdue) refusal ??= `ERR ${EXEC_OVERDUE}`;
     if (!command.write && replyBytes > MAX_EXEC_REPLY_BYTES)
       refusal ??= `ERR not run: a transaction's replies are limited to ${MAX_EXEC_REPLY_BYTES} bytes`;
     if (refusal === null) {

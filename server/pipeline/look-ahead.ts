@@ -4,29 +4,31 @@
  * their cache misses overlap. What it finds are only hints. A command that has none, or a stale one, does the work itself.
  */
 
+import type { Filter } from '../filters/core/filter.js';
 import { keepRead, Prefetcher } from '../filters/core/prefetch.js';
 import { SipHash } from '../filters/core/siphash.js';
 import type { Entry } from '../keyspace/entry.js';
 import type { Keyspace } from '../keyspace/keyspace.js';
 import type { MarkerTable } from '../keyspace/markers/table.js';
-import type { Batch } from './batch.js';
+import type { FrameBatch } from './batch.js';
+import { NOT_HASHED } from './batch.js';
 
-export function lookAhead(batch: Batch): void {
+export function lookAhead(batch: FrameBatch): void {
   if (batch.frames.length < 2 || batch.keyCount === 0) return;
   findFilters(batch);
-  prefetchMarkers(batch);
+  if (batch.keyCount > 1) prefetchMarkers(batch);
   hashItems(batch);
   prefetchItems(batch);
   Prefetcher.readNoted();
 }
 
 /** The keyspace in which a key may name a filter. */
-function filtersOf({ stores }: Batch, key: number): Keyspace | null {
+function filtersOf({ stores }: FrameBatch, key: number): Keyspace | null {
   const store = stores[key];
   return store !== null && store.keyspace.size > 0 ? store.keyspace : null;
 }
 
-function findFilters(batch: Batch): void {
+function findFilters(batch: FrameBatch): void {
   const { keys, keyCount, hashes, scratch, frames } = batch;
   for (let key = 0; key < keyCount; key++) {
     const keyspace = filtersOf(batch, key);
@@ -43,11 +45,11 @@ function findFilters(batch: Batch): void {
 }
 
 /** The table in which a key may name a marker. */
-function markersOf({ stores, namesFilter }: Batch, key: number): MarkerTable | null {
+function markersOf({ stores, namesFilter }: FrameBatch, key: number): MarkerTable | null {
   return namesFilter[key] === 1 ? null : (stores[key]?.keyspace.markers.firstTable ?? null);
 }
 
-function prefetchMarkers(batch: Batch): void {
+function prefetchMarkers(batch: FrameBatch): void {
   const { keys, keyCount, hashes, scratch, frames } = batch;
   for (let key = 0; key < keyCount; key++) {
     const table = markersOf(batch, key);
@@ -63,30 +65,36 @@ function prefetchMarkers(batch: Batch): void {
   }
 }
 
-/** The filter that was found for a frame whose last argument is an item. */
-function entryOf(batch: Batch, frame: number): Entry | null {
-  if (!batch.commands[frame]?.hasItems || batch.storeOf(frame) === null) return null;
-  return batch.keyOf(frame).entry;
-}
-
-function hashItems(batch: Batch): void {
-  const { frames, hashes } = batch;
-  for (let frame = 0; frame < frames.length; frame++) {
-    const entry = entryOf(batch, frame);
-    const hasher = entry?.filter.hasher;
-    if (entry === null || !(hasher instanceof SipHash)) continue;
+/** Hashes the last argument of each frame that ends in an item, and whose filter was found. */
+function hashItems(batch: FrameBatch): void {
+  const { frames, hashes, keyIndexes, commands } = batch;
+  let hasher: SipHash | null = null;
+  for (let frame = 0, key = -1; frame < frames.length; frame++) {
+    if (!commands[frame]?.hasItems) continue;
+    if (keyIndexes[frame] !== key) {
+      key = keyIndexes[frame];
+      const { entry } = batch.keys[key];
+      const own = entry?.filter.hasher;
+      hasher = own instanceof SipHash ? own : null;
+      batch.hashedFor[key] = entry === null ? 0 : entry.id;
+    }
+    if (hasher === null) continue;
     const request = frames.select(frame);
-    batch.hashedFor[frame] = entry.id;
     batch.digestIndexes[frame] = hashes.count * 2;
     hashes.push(hasher, request.start(request.count - 1), request.end(request.count - 1));
   }
   hashes.finish(frames.view, batch.digests);
 }
 
-function prefetchItems(batch: Batch): void {
-  const { digests, digestIndexes, hashedFor } = batch;
-  for (let frame = 0; frame < batch.frames.length; frame++) {
+function prefetchItems({ frames, digests, digestIndexes, keyIndexes, keys }: FrameBatch): void {
+  let filter: Filter | null = null;
+  for (let frame = 0, key = -1; frame < frames.length; frame++) {
     const at = digestIndexes[frame];
-    if (hashedFor[frame] !== 0) batch.keyOf(frame).entry?.filter.prefetch(digests[at], digests[at + 1]);
+    if (at === NOT_HASHED) continue;
+    if (keyIndexes[frame] !== key) {
+      key = keyIndexes[frame];
+      filter = (keys[key].entry as Entry).filter;
+    }
+    filter?.prefetch(digests[at], digests[at + 1]);
   }
 }

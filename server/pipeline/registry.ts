@@ -93,13 +93,14 @@ const INDEX = new CommandIndex((spec) => BY_NAME.get(spec.name) as Command);
 
 /** The command that a request's first word names. */
 export function commandNamedIn(request: Request): Command | null {
-  return INDEX.find(request.bytes, request.start(0), request.end(0));
+  return INDEX.find(request.view, request.start(0), request.end(0));
 }
 
-/** Gives `named` or its subcommand, or null if there is no such subcommand or the number of arguments is wrong. */
-export function subcommandIn(request: Request, named: Command): Command | null {
-  const command = narrow(request, named);
-  return command !== undefined && acceptsCount(command.spec, request.count) ? command : null;
+/** Gives a request's command or subcommand, or null if there is none such or the number of arguments is wrong. */
+export function commandOf(request: Request): Command | null {
+  const named = commandNamedIn(request);
+  const command = named && narrow(request, named);
+  return command && acceptsCount(command.spec, request.count) ? command : null;
 }
 
 /** The error reply for a request that has no command. */

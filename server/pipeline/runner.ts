@@ -143,7 +143,7 @@ export function commitOfAll(stores: readonly Store[]): Commit | null {
 function namesFilter({ command, batch, store }: FrameCall, frame: number): boolean {
   if (command.spec.firstKey === 0) return false;
   const key = batch.keyOf(frame);
-  return command.spec.family !== null ? !isMarker(store, key) : store.keyspace.findKey(key, store.time.now) !== null;
+  return command.spec.family !== null ? !isMarker(store, key) : store.keyspace.findKey(key, store.time) !== null;
 }
 
 function isGenerator(result: Reply | Generator<Pause, Reply>): result is Generator<Pause, Reply> {

@@ -15,7 +15,7 @@ function optionsReader() {
     const bytes = Buffer.from(frame('INSERT', `key ${parses}`, ...words, 'item'), 'latin1');
     reader.push(bytes, bytes.length);
     readOne(reader, request, FRAME_LIMITS);
-    return options.read(kind, request, 2, request.count - 2, parse);
+    return options.again(kind, request, 2) ?? options.read(kind, request, 2, request.count - 2, parse);
   };
 }
 

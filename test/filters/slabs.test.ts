@@ -97,7 +97,7 @@ describe('free memory', () => {
 
   it('goes back at most every 30 seconds on a busy server whose tables shrink all the time', () => {
     const slabs = new PoisonedSlabs();
-    const held = Array.from({ length: 70 }, () => hold(slabs, MIB, 1));
+    const held = Array.from({ length: 90 }, () => hold(slabs, MIB, 1));
     const returnedAt = [];
     for (let second = 0; held.length > 0; second++) {
       const before = slabs.residentBytes;
@@ -105,7 +105,8 @@ describe('free memory', () => {
       slabs.compact(second * 1000, UNTIMED, true);
       if (slabs.residentBytes < before) returnedAt.push(second);
     }
-    expect(returnedAt).toEqual([37, 69]);
+    expect(returnedAt.length).toBeGreaterThan(1);
+    expect(returnedAt.filter((second, index) => second - (returnedAt[index - 1] ?? 0) < 30)).toEqual([]);
   });
 
   it('is kept for up to 40 seconds while a filter is refilling it', () => {

@@ -114,7 +114,7 @@ it('finds each key, and no missing one, though some names have the same hash', (
   const wrong = [];
   for (let key = 0; key < names.length / 4; key++)
     if (
-      keyspace.findKey(new Key().assign(view, key * 4, key * 4 + 4), 0)?.id !==
+      keyspace.findKey(new Key().assign(view, key * 4, key * 4 + 4), { now: 0 })?.id !==
       (key % 2 === 0 ? key / 2 + 1 : undefined)
     )
       wrong.push(key);

@@ -45,7 +45,7 @@ function probe(call: Call, entry: Entry, first: number): Int32Array[] {
   const { request } = call;
   const digests = probeDigests(entry, request, first);
   const words = probesOf(entry) * 2;
-  prepareItems(call, entry.filter, digests, digests.length / 2);
+  prepareItems(call, entry.filter, digests, digests.length / 2, call.store.time.now);
   return Array.from({ length: request.count - first }, (_item, item) =>
     digests.subarray(item * words, (item + 1) * words),
   );
@@ -100,7 +100,7 @@ function addFrom(call: Call, first: number, options: BloomOptions | null, isArra
 /** As in RedisBloom, a key of another type holds no items, and is no error. */
 function checkAll(call: Call): undefined {
   const { request, out, store, key } = call;
-  const found = store.keyspace.findKey(key, store.time.now);
+  const found = store.keyspace.findKey(key, store.time);
   const entry = found !== null && servesBloom(found) ? found : null;
   if (entry === null || probesOf(entry) === 1) return answerIfFound(call, FIRST_ITEM, entry, BLOOM_CHECK, 0);
   requireFewItems(request.count - FIRST_ITEM, probesOf(entry));
@@ -114,9 +114,11 @@ export const BLOOM_ITEM_HANDLERS: Handlers = {
     const { request } = call;
     const itemsWord = findItemsWord(request, FIRST_ITEM);
     if (itemsWord + 1 >= request.count) throw new CommandError('BF.INSERT needs ITEMS, then at least one item');
-    const options = insertOptions.read('', request, FIRST_ITEM, itemsWord, () =>
-      parseOptions('INSERT', request.decode(itemsWord).slice(FIRST_ITEM)),
-    );
+    const options =
+      insertOptions.again('', request, FIRST_ITEM) ??
+      insertOptions.read('', request, FIRST_ITEM, itemsWord, () =>
+        parseOptions('INSERT', request.decode(itemsWord).slice(FIRST_ITEM)),
+      );
     return addFrom(call, itemsWord + 1, options, true);
   },
   'bf.exists': checkAll,

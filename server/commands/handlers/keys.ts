@@ -1,11 +1,8 @@
 import { noValuesError } from '../../../protocol/drop-in-commands.js';
 import { CommandError, printable } from '../../../protocol/errors.js';
 import { OK, status } from '../../../protocol/reply.js';
-import { OUT_OF_MEMORY } from '../../filters/core/answers.js';
-import type { Store } from '../../keyspace/backend.js';
 import { Key } from '../../keyspace/key.js';
-import { ENTRY_BYTES, MISSING, NEVER } from '../../keyspace/markers/entries.js';
-import { NO_ROOM_FOR_MARKER } from '../../keyspace/markers/markers.js';
+import { NEVER } from '../../keyspace/markers/entries.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
 import type { Call, Handler, Handlers } from '../context.js';
 import {
@@ -18,76 +15,12 @@ import {
   UNIX_MILLISECONDS,
   UNIX_SECONDS,
 } from '../expiry.js';
-import { isMarker, sweepInSlices } from '../filter-lookup.js';
+import { sweepInSlices } from '../filter-lookup.js';
+import { findHeld } from '../held-keys.js';
 
 const CONDITIONS = ['nx', 'xx', 'gt', 'lt'];
 /** The argument of EXPIRE that follows the time. */
 const FIRST_CONDITION = 3;
-
-/** A filter or a name, as the commands that take either see it. */
-interface Held {
-  readonly type: string;
-  readonly expiresAt: number;
-  readonly bytes: number;
-  setExpiry(expiresAt: number): void;
-  drop(): void;
-  /** Any key that has the new name is dropped. */
-  rename(name: Key): void;
-}
-
-function findFilter(store: Store, name: Key): Held | null {
-  const { keyspace, time } = store;
-  const entry = keyspace.findKey(name, time.now);
-  if (entry === null) return null;
-  return {
-    type: entry.plan.family,
-    expiresAt: entry.expiresAt,
-    bytes: entry.bytes,
-    setExpiry: (expiresAt) => keyspace.setExpiry(entry, expiresAt, time.now),
-    drop() {
-      keyspace.drop(entry, time.now);
-      // A restore cannot read the names of markers, so it may have brought one that the filter was hiding.
-      findMarker(store, name)?.drop();
-    },
-    rename(to) {
-      keyspace.rename(entry, Buffer.from(to.bytes), time.now);
-      for (const hidden of [name, to]) findMarker(store, hidden)?.drop();
-    },
-  };
-}
-
-function findMarker(store: Store, name: Key): Held | null {
-  const { keyspace, time } = store;
-  const { markers } = keyspace;
-  const expiresAt = markers.deadlineOf(name, time.now);
-  if (expiresAt === MISSING) return null;
-  return {
-    type: 'string',
-    expiresAt,
-    bytes: ENTRY_BYTES,
-    setExpiry: (deadline) => markers.change(name, deadline, time.now),
-    drop: () => markers.change(name, MISSING, time.now),
-    rename(to) {
-      if (Buffer.compare(to.bytes, name.bytes) === 0) return;
-      // The new marker comes first, so that nothing has changed if there is no memory for it.
-      const other = findMarker(store, to);
-      if (other) other.setExpiry(expiresAt);
-      else if (markers.add(to, expiresAt, time.now) === OUT_OF_MEMORY)
-        throw new CommandError(NO_ROOM_FOR_MARKER, 'OOM');
-      const filter = keyspace.findKey(to, time.now);
-      if (filter) keyspace.drop(filter, time.now);
-      markers.dropRenamed(name, to, time.now);
-    },
-  };
-}
-
-function find(store: Store, name: Key): Held | null {
-  return findFilter(store, name) ?? findMarker(store, name);
-}
-
-function isHeld(store: Store, key: Key): boolean {
-  return store.keyspace.findKey(key, store.time.now) !== null || isMarker(store, key);
-}
 
 function keyAt({ request, key }: Call, index: number): Key {
   return index === 1 ? key : new Key().assign(request.view, request.start(index), request.end(index));
@@ -97,7 +30,7 @@ const del: Handler = (call) => {
   const { request, store } = call;
   let deleted = 0;
   for (let index = 1; index < request.count; index++) {
-    const held = find(store, keyAt(call, index));
+    const held = findHeld(store, keyAt(call, index));
     held?.drop();
     deleted += Number(held !== null);
   }
@@ -107,7 +40,7 @@ const del: Handler = (call) => {
 const exists: Handler = (call) => {
   const { request, store } = call;
   let found = 0;
-  for (let index = 1; index < request.count; index++) found += Number(isHeld(store, keyAt(call, index)));
+  for (let index = 1; index < request.count; index++) found += Number(findHeld(store, keyAt(call, index)) !== null);
   return found;
 };
 
@@ -137,7 +70,7 @@ function expire(name: string, form: TimeForm): Handler {
     const conditions =
       request.count > FIRST_CONDITION ? parseConditions(request.decode().slice(FIRST_CONDITION)) : null;
     const expiresAt = quickTime(request, 2, form, store) ?? parseTime(request.text(2), form, name, store, clock);
-    const held = find(store, key);
+    const held = findHeld(store, key);
     if (!held || (conditions !== null && !meetsAll(conditions, held.expiresAt, expiresAt))) return 0;
     if (expiresAt <= store.time.now) held.drop();
     else held.setExpiry(expiresAt);
@@ -147,7 +80,7 @@ function expire(name: string, form: TimeForm): Handler {
 
 function expiry(form: TimeForm): Handler {
   return ({ store, key, services: { clock } }) => {
-    const held = find(store, key);
+    const held = findHeld(store, key);
     if (!held) return -2;
     return held.expiresAt === NEVER ? -1 : formatTime(held.expiresAt, form, store, clock);
   };
@@ -171,7 +104,7 @@ export const KEY_HANDLERS: Handlers = {
   get() {
     throw noValuesError('GET');
   },
-  type: ({ store, key }) => status(find(store, key)?.type ?? 'none'),
+  type: ({ store, key }) => status(findHeld(store, key)?.type ?? 'none'),
   expire: expire('expire', SECONDS),
   pexpire: expire('pexpire', MILLISECONDS),
   expireat: expire('expireat', UNIX_SECONDS),
@@ -182,13 +115,13 @@ export const KEY_HANDLERS: Handlers = {
   pexpiretime: expiry(UNIX_MILLISECONDS),
   rename(call) {
     const { store, key } = call;
-    const held = find(store, key);
+    const held = findHeld(store, key);
     if (!held) throw new CommandError('no such key');
     held.rename(keyAt(call, 2));
     return OK;
   },
   persist({ store, key }) {
-    const held = find(store, key);
+    const held = findHeld(store, key);
     if (!held || held.expiresAt === NEVER) return 0;
     held.setExpiry(NEVER);
     return 1;
@@ -204,6 +137,6 @@ export const KEY_HANDLERS: Handlers = {
     }
     const [key] = args;
     yield* sweepInSlices(store, key);
-    return find(store, Key.of(key))?.bytes ?? null;
+    return findHeld(store, Key.of(key))?.bytes ?? null;
   },
 };

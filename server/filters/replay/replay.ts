@@ -154,6 +154,7 @@ class ReplayFilter extends SegmentedClaimingFilter<ExactSegment> {
 
   override prefetch(lo: number, hi: number): void {
     this.segments.at(lo, hi).prefetch(lo, hi);
+    this.claims?.entries.segments.at(lo, hi).prefetch(lo, hi);
   }
 
   override remove(lo: number, hi: number, now: number): boolean {

@@ -374,8 +374,14 @@ export function segmentedFrom(
 }
 
 function findDigest(page: DataView, first: number, end: number, step: number, lo: number, hi: number): number {
-  for (let at = first; at < end; at += step)
-    if (page.getInt32(at + 4, true) === hi && page.getInt32(at, true) === lo) return at;
+  let at = first;
+  // Most searches fail, so it first passes four digests in a step.
+  for (; at + 4 * step <= end; at += 4 * step) {
+    const high = at + 4;
+    if (page.getInt32(high, true) === hi || page.getInt32(high + step, true) === hi) break;
+    if (page.getInt32(high + 2 * step, true) === hi || page.getInt32(high + 3 * step, true) === hi) break;
+  }
+  for (; at < end; at += step) if (page.getInt32(at + 4, true) === hi && page.getInt32(at, true) === lo) return at;
   return NOT_FOUND;
 }
 
