@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
-import type { MemoryBudget } from '../filters/core/memory.js';
 import type { BatchClock } from '../keyspace/clock.js';
+import type { MemoryBudget } from '../memory/budget.js';
 import { formatAddress } from '../net/address.js';
 import type { HostAndPort, NatsAccess } from '../settings.js';
 import { FORMAT_VERSION } from '../storage/errors.js';

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { JetStreamApiCodes, type StreamInfo } from '@nats-io/jetstream';
 import { messageOf } from '../../protocol/errors.js';
 import { slotsOfGroup } from '../../protocol/slots.js';
-import { MemoryBudget } from '../filters/core/memory.js';
+import { MemoryBudget } from '../memory/budget.js';
 import { formatAddress } from '../net/address.js';
 import type { ClusterSettings } from '../settings.js';
 import { DamageError } from '../storage/errors.js';

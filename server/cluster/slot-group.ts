@@ -1,6 +1,6 @@
-import type { MemoryBudget } from '../filters/core/memory.js';
 import type { Store } from '../keyspace/backend.js';
 import { type BatchClock, FilterTime } from '../keyspace/clock.js';
+import type { MemoryBudget } from '../memory/budget.js';
 import { DamageError, NewerFormatError } from '../storage/errors.js';
 import type { Replica } from '../storage/replica.js';
 import { restore } from '../storage/restore.js';

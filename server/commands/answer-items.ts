@@ -8,7 +8,7 @@ import type { ItemRefusal } from '../filters/core/answers.js';
 import { AT_CAPACITY, isRefusal, OUT_OF_MEMORY, WRONG_LENGTH } from '../filters/core/answers.js';
 import type { Plan } from '../filters/core/filter.js';
 import { prefetchAll } from '../filters/core/filter.js';
-import { BATCH_ITEMS } from '../filters/core/prefetch.js';
+import { BATCH_ITEMS } from '../kernel/layout.js';
 import type { Store } from '../keyspace/backend.js';
 import type { Entry } from '../keyspace/entry.js';
 import type { Call } from './context.js';

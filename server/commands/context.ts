@@ -3,17 +3,17 @@ import type { FamilyName } from '../../protocol/families.js';
 import type { Reply } from '../../protocol/reply.js';
 import type { ReplyWriter } from '../../protocol/reply-writer.js';
 import type { Request } from '../../protocol/request.js';
-import type { MemoryBudget } from '../filters/core/memory.js';
 import type { Backend, Store } from '../keyspace/backend.js';
 import type { BatchClock } from '../keyspace/clock.js';
 import type { Entry } from '../keyspace/entry.js';
 import type { Key } from '../keyspace/key.js';
 import type { Reclaimer } from '../keyspace/reclaimer.js';
+import type { MemoryBudget } from '../memory/budget.js';
+import type { Session } from '../session/session.js';
+import type { Users } from '../session/users/users.js';
+import type { SlowLog } from '../stats/slow-log.js';
+import type { Stats } from '../stats/stats.js';
 import type { TimeSlice } from '../time-slice.js';
-import type { Session } from './session.js';
-import type { SlowLog } from './slow-log.js';
-import type { Stats } from './stats.js';
-import type { Users } from './users/users.js';
 
 /** The settings that commands act on or report. None is secret. */
 export interface PublicSettings {

@@ -1,6 +1,6 @@
 import { sameBytes } from '../../protocol/bytes.js';
 import type { Request } from '../../protocol/request.js';
-import { viewOfKey } from '../filters/core/siphash.js';
+import { viewOfKey } from '../kernel/siphash.js';
 
 const MAX_REMEMBERED = 1024;
 const MAX_REMEMBERED_BYTES = 512;

@@ -1,7 +1,7 @@
 /** The three ways to find a key's slot: by its name, by its id, and by when it expires. None has an object for a key. */
 import { randomBytes } from 'node:crypto';
-import { SECRET_BYTES } from '../filters/core/hasher.js';
-import { SipHash } from '../filters/core/siphash.js';
+import { SECRET_BYTES } from '../kernel/layout.js';
+import { SipHash } from '../kernel/siphash.js';
 import { doubled } from './small/blocks.js';
 import type { Heads } from './small/heads.js';
 

@@ -1,7 +1,7 @@
 import { sameBytes } from '../../protocol/bytes.js';
 import { slotOf } from '../../protocol/slots.js';
-import { bytesIn, viewOfKey } from '../filters/core/siphash.js';
-import { NO_VIEW } from '../filters/core/slabs.js';
+import { bytesIn, viewOfKey } from '../kernel/siphash.js';
+import { NO_VIEW } from '../memory/slabs.js';
 import type { Entry } from './entry.js';
 
 const UNKNOWN = -1;

@@ -1,5 +1,5 @@
 import { CommandError } from '../../protocol/errors.js';
-import type { MemoryBudget } from '../filters/core/memory.js';
+import type { MemoryBudget } from '../memory/budget.js';
 import type { Backend, Store } from './backend.js';
 import { type BatchClock, FilterTime } from './clock.js';
 import { Keyspace } from './keyspace.js';

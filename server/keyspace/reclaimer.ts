@@ -1,4 +1,4 @@
-import type { MemoryBudget } from '../filters/core/memory.js';
+import type { MemoryBudget } from '../memory/budget.js';
 import { TimeSlice } from '../time-slice.js';
 import type { Backend, Store } from './backend.js';
 

@@ -1,4 +1,4 @@
-import type { Slabs } from '../filters/core/slabs.js';
+import type { Slabs } from '../memory/slabs.js';
 import { TimeSlice } from '../time-slice.js';
 import type { Backend, Store } from './backend.js';
 import type { BatchClock } from './clock.js';

@@ -1,7 +1,7 @@
 import { isUint8Array } from 'node:util/types';
 import { describe } from '../../protocol/api/arguments.js';
 import type { Hasher } from '../filters/core/hasher.js';
-import { bytesIn, viewOf } from '../filters/core/siphash.js';
+import { bytesIn, viewOf } from '../kernel/siphash.js';
 import type { HashFunction } from './options.js';
 
 const MIN_DIGEST_BYTES = 8;

@@ -6,7 +6,7 @@ import { asClaiming, claim, finish, release } from '../filters/claims/claims.js'
 import type { Lease } from '../filters/claims/leases.js';
 import { leaseFor } from '../filters/claims/leases.js';
 import { SEEN, UNCHANGED } from '../filters/core/answers.js';
-import { SipHash, viewOf } from '../filters/core/siphash.js';
+import { SipHash, viewOf } from '../kernel/siphash.js';
 import { accepted, type Engine } from './engine.js';
 
 /** An item's digest as four characters, so that it can be a key of a Map. */

@@ -1,9 +1,9 @@
 import { type Item, itemBytes } from '../../protocol/api/items.js';
-import { viewOf } from '../filters/core/siphash.js';
-import { AREA_BYTES, KERNEL_VIEW, reserve } from '../filters/kernel/kernel.js';
+import { KERNEL_VIEW } from '../kernel/kernel.js';
+import { AREA_BYTES, ITEM_AREA } from '../kernel/layout.js';
+import { viewOf } from '../kernel/siphash.js';
 
 const SCRATCH_BYTES = AREA_BYTES;
-const ITEM_AREA = reserve(SCRATCH_BYTES);
 const MAX_UTF8_BYTES_A_UNIT = 3;
 /** Up to this length, copying in a loop is faster than a call into the runtime. */
 const MAX_LOOPED_LENGTH = 48;

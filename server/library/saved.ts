@@ -4,7 +4,7 @@ import { EbbdError } from '../../protocol/api/errors.js';
 import { messageOf } from '../../protocol/errors.js';
 import { formatSize } from '../../protocol/units.js';
 import type { SegmentedFilter } from '../filters/core/filter.js';
-import type { MemoryBudget } from '../filters/core/memory.js';
+import type { MemoryBudget } from '../memory/budget.js';
 import { BackupWriter, CHUNK_BYTES, chunksOf } from '../storage/backup/file.js';
 import { BEGIN, type Beginning, END, FilterLoader, partsIn, partsOf, readBeginning } from '../storage/backup/parts.js';
 import { ByteWriter } from '../storage/bytes.js';

@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { DEFAULT_USER } from '../commands/users/user.js';
-import type { Users } from '../commands/users/users.js';
+import { DEFAULT_USER } from '../session/users/user.js';
+import type { Users } from '../session/users/users.js';
 
 export interface ScrapeRules {
   readonly users: Users;

@@ -1,10 +1,10 @@
 import { lookup } from 'node:dns/promises';
 import { messageOf, quoted } from '../../protocol/errors.js';
 import { withoutPasswords } from '../../protocol/without-passwords.js';
-import { parseAclFile } from '../commands/users/acl-file.js';
-import { checkedDigest } from '../commands/users/password.js';
-import { DEFAULT_USER, User } from '../commands/users/user.js';
-import { Users, type UserTable } from '../commands/users/users.js';
+import { parseAclFile } from '../session/users/acl-file.js';
+import { checkedDigest } from '../session/users/password.js';
+import { DEFAULT_USER, User } from '../session/users/user.js';
+import { Users, type UserTable } from '../session/users/users.js';
 import type { Settings } from '../settings.js';
 import { isLoopback } from './address.js';
 import { readSettingFile } from './setting-file.js';

@@ -1,4 +1,4 @@
-import type { Session } from '../commands/session.js';
+import type { Session } from '../session/session.js';
 
 export const CHECK_MS = 5;
 /**

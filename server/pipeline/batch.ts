@@ -1,9 +1,9 @@
 import { Frames, MAX_FRAMES, type Request } from '../../protocol/request.js';
-import type { User } from '../commands/users/user.js';
-import { NO_VIEW } from '../filters/core/slabs.js';
-import { HashBatch } from '../filters/kernel/hash-batch.js';
+import { HashBatch } from '../kernel/hash-batch.js';
 import type { Backend, Store } from '../keyspace/backend.js';
 import { Key } from '../keyspace/key.js';
+import { NO_VIEW } from '../memory/slabs.js';
+import type { User } from '../session/users/user.js';
 import type { Command } from './registry.js';
 import { commandOf } from './registry.js';
 

@@ -1,10 +1,10 @@
 import { FRAME_LIMITS } from '../../protocol/limits.js';
 import { MAX_FRAMES } from '../../protocol/request.js';
 import type { Services } from '../commands/context.js';
-import type { Transaction } from '../commands/transaction.js';
 import { EXEC_OVERDUE, ExecTimer } from '../commands/work-limits.js';
 import type { Refusal, Store } from '../keyspace/backend.js';
 import { WAIT } from '../keyspace/backend.js';
+import type { Transaction } from '../session/transaction.js';
 import { FrameBatch } from './batch.js';
 import { FrameCall } from './call.js';
 import { lookAhead } from './look-ahead.js';

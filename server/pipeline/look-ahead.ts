@@ -5,11 +5,11 @@
  */
 
 import type { Filter } from '../filters/core/filter.js';
-import { keepRead, Prefetcher } from '../filters/core/prefetch.js';
-import { SipHash } from '../filters/core/siphash.js';
+import { SipHash } from '../kernel/siphash.js';
 import type { Entry } from '../keyspace/entry.js';
 import type { Keyspace } from '../keyspace/keyspace.js';
 import type { MarkerTable } from '../keyspace/markers/table.js';
+import { keepRead, Prefetcher } from '../memory/prefetch.js';
 import type { FrameBatch } from './batch.js';
 import { NOT_HASHED } from './batch.js';
 

@@ -7,11 +7,11 @@ import type { Handler, Pause, Services } from '../commands/context.js';
 import { WAIT_A_MOMENT } from '../commands/context.js';
 import { isMarker } from '../commands/filter-lookup.js';
 import { NOT_READY } from '../commands/overdue-work.js';
-import type { Session } from '../commands/session.js';
 import { EXEC_OVERDUE, requireFewItems } from '../commands/work-limits.js';
 import { FilterError } from '../filters/core/errors.js';
 import type { Store } from '../keyspace/backend.js';
 import { Commit } from '../keyspace/commit.js';
+import type { Session } from '../session/session.js';
 import type { FrameCall } from './call.js';
 import type { Command } from './registry.js';
 

@@ -1,7 +1,7 @@
 /** The stored form of numbers and text. Everything is little-endian. */
 
-import { bytesIn, viewOf } from '../filters/core/siphash.js';
-import type { State } from '../filters/core/state.js';
+import { bytesIn, viewOf } from '../kernel/siphash.js';
+import type { State } from '../tables/state.js';
 
 const INITIAL_BYTES = 256;
 const MIN_FILLED_BYTES = 256;

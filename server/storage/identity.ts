@@ -2,8 +2,8 @@
 import { isFamilyName, type Options } from '../../protocol/families.js';
 import { MAX_KEY_BYTES } from '../../protocol/limits.js';
 import type { BloomTraits, Plan } from '../filters/core/filter.js';
-import { SECRET_BYTES } from '../filters/core/hasher.js';
-import { bytesIn } from '../filters/core/siphash.js';
+import { SECRET_BYTES } from '../kernel/layout.js';
+import { bytesIn } from '../kernel/siphash.js';
 import type { Identity } from '../keyspace/entry.js';
 import { planFilter, traitsOf } from '../plans.js';
 import { type ByteReader, ByteWriter } from './bytes.js';

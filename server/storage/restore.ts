@@ -1,4 +1,4 @@
-import type { MemoryBudget } from '../filters/core/memory.js';
+import type { MemoryBudget } from '../memory/budget.js';
 import { type FlawHandler, refuseFlaw } from './errors.js';
 import type { Journal } from './journal.js';
 import { Replica } from './replica.js';

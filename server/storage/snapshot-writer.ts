@@ -1,8 +1,8 @@
 import type { Plan } from '../filters/core/filter.js';
-import type { State } from '../filters/core/state.js';
 import type { Entry } from '../keyspace/entry.js';
 import type { Keyspace } from '../keyspace/keyspace.js';
 import { SmallFilter } from '../keyspace/small/small-filter.js';
+import type { State } from '../tables/state.js';
 import { ByteWriter } from './bytes.js';
 import { FRAME_HEADER_BYTES, fileHeader, sealFrame } from './frames.js';
 import { writeIdentity } from './identity.js';

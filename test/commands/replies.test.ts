@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
-import { ReplyQueue } from '../../server/commands/replies.js';
 import { Commit } from '../../server/keyspace/commit.js';
+import { ReplyQueue } from '../../server/session/replies.js';
 
 /** A queue of the replies 1, 2, 3 ..., each waiting for its commit, if it has one. */
 function queueOf(...commits) {

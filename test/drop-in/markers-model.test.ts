@@ -1,8 +1,8 @@
 import { expect, it } from 'vitest';
 import { NEW, SEEN } from '../../server/filters/core/answers.js';
-import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { Key } from '../../server/keyspace/key.js';
 import { LAST_DEADLINE, MISSING, NEVER } from '../../server/keyspace/markers/entries.js';
+import { MemoryBudget } from '../../server/memory/budget.js';
 import { Live } from '../storage/live.js';
 import { Random } from '../support/random.js';
 

@@ -11,7 +11,7 @@ import {
   SEEN,
   UNCHANGED,
 } from '../../server/filters/core/answers.js';
-import { MemoryBudget } from '../../server/filters/core/memory.js';
+import { MemoryBudget } from '../../server/memory/budget.js';
 import { digestOf } from '../storage/digest.js';
 import { FRAMES_IN_A_CHUNK, Live } from '../storage/live.js';
 import { planOf } from '../support/filter-harness.js';

@@ -1,5 +1,5 @@
 import { describe, expect, it, vi } from 'vitest';
-import { halfOf, SegmentMap } from '../../server/filters/core/segments.js';
+import { halfOf, SegmentMap } from '../../server/tables/segments.js';
 import { FilterHarness } from '../support/filter-harness.js';
 
 const TRIALS = 100_000;

@@ -1,6 +1,7 @@
 import { describe, expect, it } from 'vitest';
-import { SipHash, viewOf } from '../../server/filters/core/siphash.js';
-import { AREA_BYTES, KERNEL_VIEW, kernel } from '../../server/filters/kernel/kernel.js';
+import { KERNEL_VIEW, kernel } from '../../server/kernel/kernel.js';
+import { AREA_BYTES } from '../../server/kernel/layout.js';
+import { SipHash, viewOf } from '../../server/kernel/siphash.js';
 import { FilterHarness } from '../support/filter-harness.js';
 import { Random } from '../support/random.js';
 

@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { OUT_OF_MEMORY } from '../../server/filters/core/answers.js';
-import { SEGMENT_OVERHEAD } from '../../server/filters/core/memory.js';
+import { SEGMENT_OVERHEAD } from '../../server/memory/budget.js';
 import { FilterHarness } from '../support/filter-harness.js';
 
 /** Adds `perTenth` new items in each tenth of a second, and gives the most memory that each second used. */

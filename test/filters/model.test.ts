@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { FULL, OUT_OF_MEMORY } from '../../server/filters/core/answers.js';
 import type { DecayControl } from '../../server/filters/core/filter.js';
-import { SEGMENT_OVERHEAD } from '../../server/filters/core/memory.js';
+import { SEGMENT_OVERHEAD } from '../../server/memory/budget.js';
 import { FilterHarness } from '../support/filter-harness.js';
 import { Random } from '../support/random.js';
 import { histories, PERIOD, play, type Subject } from './histories.js';

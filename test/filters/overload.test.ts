@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
 import { FULL, NEW, OUT_OF_MEMORY, SEEN } from '../../server/filters/core/answers.js';
-import { SEGMENT_OVERHEAD } from '../../server/filters/core/memory.js';
+import { SEGMENT_OVERHEAD } from '../../server/memory/budget.js';
 import { FilterHarness } from '../support/filter-harness.js';
 import { Random } from '../support/random.js';
 

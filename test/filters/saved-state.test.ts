@@ -1,10 +1,10 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import type { Filter } from '../../server/filters/core/filter.js';
-import { UNPOOLED } from '../../server/filters/core/slabs.js';
-import { type State, StateError, StateReader, StateWriter } from '../../server/filters/core/state.js';
-import { HEADER } from '../../server/filters/win/bucket.js';
-import { Table } from '../../server/filters/win/table.js';
+import { UNPOOLED } from '../../server/memory/slabs.js';
+import { HEADER } from '../../server/tables/cuckoo/bucket.js';
+import { Table } from '../../server/tables/cuckoo/table.js';
+import { type State, StateError, StateReader, StateWriter } from '../../server/tables/state.js';
 import { copyState, FilterHarness } from '../support/filter-harness.js';
 import { type History, histories, play } from './histories.js';
 

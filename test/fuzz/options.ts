@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { CommandError } from '../../protocol/errors.js';
 import { FAMILY_NAMES, FAMILY_OPTIONS } from '../../protocol/families.js';
 import { formatOptions, parseOptions } from '../../protocol/options.js';
-import { MemoryBudget } from '../../server/filters/core/memory.js';
+import { MemoryBudget } from '../../server/memory/budget.js';
 import { planFilter } from '../../server/plans.js';
 import type { Random } from '../support/random.js';
 import { mutate } from './mutate.js';

@@ -17,7 +17,7 @@ async function withSlabs(body: string) {
   const script = `
     import { constants, PerformanceObserver } from 'node:perf_hooks';
     import { setTimeout as sleep } from 'node:timers/promises';
-    import { makeResident, Slabs } from '${pathToFileURL(join(ROOT, 'dist/server/filters/core/slabs.js'))}';
+    import { makeResident, Slabs } from '${pathToFileURL(join(ROOT, 'dist/server/memory/slabs.js'))}';
     let collections = 0;
     new PerformanceObserver((list) => {
       collections += list.getEntries().filter(({ detail }) => detail.kind === constants.NODE_PERFORMANCE_GC_MAJOR).length;

@@ -1,7 +1,7 @@
 import { expect, it } from 'vitest';
-import { MemoryAccount, MemoryBudget } from '../../server/filters/core/memory.js';
-import { Slabs } from '../../server/filters/core/slabs.js';
 import { Blocks, PAGE_BYTES } from '../../server/keyspace/small/blocks.js';
+import { MemoryAccount, MemoryBudget } from '../../server/memory/budget.js';
+import { Slabs } from '../../server/memory/slabs.js';
 import { Random } from '../support/random.js';
 
 const COUNT = 40_000;

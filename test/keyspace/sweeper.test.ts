@@ -1,7 +1,7 @@
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
 import { Sweeper } from '../../server/keyspace/sweeper.js';
+import { MemoryBudget } from '../../server/memory/budget.js';
 import { planFilter } from '../../server/plans.js';
 
 it.each([

@@ -1,9 +1,9 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
-import { User } from '../../server/commands/users/user.js';
-import { Users } from '../../server/commands/users/users.js';
 import { scrapeRightOf } from '../../server/monitoring/scrape-access.js';
+import { User } from '../../server/session/users/user.js';
+import { Users } from '../../server/session/users/users.js';
 import { tempDir } from '../support/processes.js';
 import { connect, launchServer } from '../support/servers.js';
 

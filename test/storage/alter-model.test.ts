@@ -2,8 +2,8 @@
 
 import { describe, expect, it } from 'vitest';
 import { CLAIMED, NEW, OUT_OF_MEMORY, SEEN, UNCHANGED } from '../../server/filters/core/answers.js';
-import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
+import { MemoryBudget } from '../../server/memory/budget.js';
 import { alteredPlan } from '../../server/plans.js';
 import { RecordWriter } from '../../server/storage/records.js';
 import { restore } from '../../server/storage/restore.js';

@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { expect, test } from 'vitest';
-import { MemoryBudget } from '../../server/filters/core/memory.js';
+import { MemoryBudget } from '../../server/memory/budget.js';
 import { ByteWriter } from '../../server/storage/bytes.js';
 import { DamageError, FORMAT_VERSION } from '../../server/storage/errors.js';
 import { endOf, sealFrame } from '../../server/storage/frames.js';

@@ -1,4 +1,4 @@
-import { viewOf } from '../../server/filters/core/siphash.js';
+import { viewOf } from '../../server/kernel/siphash.js';
 
 const scratch = viewOf(Buffer.alloc(4));
 

@@ -1,6 +1,6 @@
 import { expect } from 'vitest';
-import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
+import { MemoryBudget } from '../../server/memory/budget.js';
 import { RecordWriter } from '../../server/storage/records.js';
 import { restore } from '../../server/storage/restore.js';
 import { snapshotChunks } from '../../server/storage/snapshot-writer.js';

@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
-import { MemoryBudget } from '../../server/filters/core/memory.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
+import { MemoryBudget } from '../../server/memory/budget.js';
 import { planFilter } from '../../server/plans.js';
 import { RecordWriter } from '../../server/storage/records.js';
 import { restore } from '../../server/storage/restore.js';
@@ -41,7 +41,8 @@ it.each([1, 2, 3])(
     };
     const restored = (await restore(journal, new MemoryBudget())).keyspace;
 
-    const view = (space) => Array.from(space.list(), ({ id, key }) => [id, key, space.find(key, 1).filter.check(id, id, 1)]);
+    const view = (space) =>
+      Array.from(space.list(), ({ id, key }) => [id, key, space.find(key, 1).filter.check(id, id, 1)]);
     expect(chunks.length).toBeGreaterThan(3);
     expect(view(restored)).toEqual(view(keyspace));
     expect(view(keyspace).every(([, , held]) => held === 1)).toBe(true);
@@ -64,7 +65,8 @@ it('keeps the items that a small filter which is renamed gets while a snapshot h
     }
   }
   const restored = await live.rebuild(true);
-  const heldBy = ({ id }) => Array.from({ length: pauses }, (_, item) => restored.withId(id).filter.check(0, item, time));
+  const heldBy = ({ id }) =>
+    Array.from({ length: pauses }, (_, item) => restored.withId(id).filter.check(0, item, time));
   expect(pauses).toBeGreaterThan(1);
   expect(entries.filter((entry) => heldBy(entry).includes(0)).map(({ id }) => id)).toEqual([]);
 });

@@ -1,4 +1,4 @@
-import { bytesOf, Slabs } from '../../server/filters/core/slabs.js';
+import { bytesOf, Slabs } from '../../server/memory/slabs.js';
 
 /** Fills each block with rubbish as it is freed, so that a use after that shows. */
 export class PoisonedSlabs extends Slabs {

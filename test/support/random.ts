@@ -1,4 +1,4 @@
-import { GOLDEN, mix } from '../../server/filters/core/bits.js';
+import { GOLDEN, mix } from '../../server/tables/bits.js';
 
 /** A generator that replays from its seed. */
 export class Random {

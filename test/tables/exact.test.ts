@@ -1,10 +1,10 @@
 import { expect, it } from 'vitest';
-import { mix } from '../../server/filters/core/bits.js';
-import { MemoryAccount, MemoryBudget } from '../../server/filters/core/memory.js';
-import { StateReader } from '../../server/filters/core/state.js';
+import { MemoryAccount, MemoryBudget } from '../../server/memory/budget.js';
+import { mix } from '../../server/tables/bits.js';
 import { EntryLayout, MAX_CAPACITY, PAYLOAD } from '../../server/tables/exact/layout.js';
 import { ABSENT } from '../../server/tables/exact/segment.js';
 import { ExactTable, NO_CUTOFF } from '../../server/tables/exact/table.js';
+import { StateReader } from '../../server/tables/state.js';
 import { Random } from '../support/random.js';
 
 const SMALL = { payloadWords: 1, tagBits: 14, growth: 1.15, indexLoad: 0.72, splitEntries: 40 };

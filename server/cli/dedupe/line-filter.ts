@@ -2,8 +2,8 @@ import type { EbbdError } from '../../../protocol/api/errors.js';
 import { formatDuration } from '../../../protocol/units.js';
 import { NEW } from '../../filters/core/answers.js';
 import { prefetchAll } from '../../filters/core/filter.js';
-import { BATCH_ITEMS } from '../../filters/core/prefetch.js';
-import { viewOf } from '../../filters/core/siphash.js';
+import { BATCH_ITEMS } from '../../kernel/layout.js';
+import { viewOf } from '../../kernel/siphash.js';
 import { Engine, refusalFor } from '../../library/engine.js';
 import type { WindowFilterOptions } from '../../library/options.js';
 

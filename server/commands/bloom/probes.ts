@@ -1,6 +1,6 @@
 import type { Request } from '../../../protocol/request.js';
-import { SECRET_BYTES } from '../../filters/core/hasher.js';
-import { SipHash, viewOf } from '../../filters/core/siphash.js';
+import { SECRET_BYTES } from '../../kernel/layout.js';
+import { SipHash, viewOf } from '../../kernel/siphash.js';
 import type { Entry } from '../../keyspace/entry.js';
 import { probesOf } from './lookup.js';
 

@@ -2,9 +2,9 @@ import { CommandError } from '../../../protocol/errors.js';
 import { compileGlob } from '../../../protocol/glob.js';
 import { FRAME_LIMITS } from '../../../protocol/limits.js';
 import { map, OK, status } from '../../../protocol/reply.js';
+import { SLOW_LOG_LENGTH } from '../../stats/slow-log.js';
 import { arityError, keyword, parseInteger, syntaxError } from '../arguments.js';
 import type { Handlers, Services } from '../context.js';
-import { SLOW_LOG_LENGTH } from '../slow-log.js';
 
 const MAX_CONFIG_PATTERNS = 64;
 

@@ -6,13 +6,13 @@ import { groupOfSlot } from '../../../protocol/slots.js';
 import type { Store } from '../../keyspace/backend.js';
 import { Key } from '../../keyspace/key.js';
 import { forEachEntry, MISSING } from '../../keyspace/markers/entries.js';
+import type { Session } from '../../session/session.js';
 import { deliver } from '../../storage/backup/arrivals.js';
 import { Dump } from '../../storage/backup/dump.js';
 import { readMarkerPart } from '../../storage/backup/markers.js';
 import { BEGIN, type Beginning, partsIn, readBeginning } from '../../storage/backup/parts.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
 import type { Call, Handlers, Services } from '../context.js';
-import type { Session } from '../session.js';
 
 /** A transfer holds up ALTER or snapshots, so a client that has stopped must not keep it for long. */
 const IDLE_MS = 30_000;

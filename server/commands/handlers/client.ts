@@ -1,10 +1,10 @@
 import { CommandError, quoted } from '../../../protocol/errors.js';
 import { OK, type Reply, verbatim } from '../../../protocol/reply.js';
+import type { Session } from '../../session/session.js';
+import { DEFAULT_USER } from '../../session/users/user.js';
+import type { Users } from '../../session/users/users.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
 import type { Handlers } from '../context.js';
-import type { Session } from '../session.js';
-import { DEFAULT_USER } from '../users/user.js';
-import type { Users } from '../users/users.js';
 
 export const MAX_LABEL_BYTES = 1024;
 const CLIENT_TYPES = ['normal', 'master', 'replica', 'slave', 'pubsub'];

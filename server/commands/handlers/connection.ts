@@ -1,10 +1,10 @@
 import { CommandError, quoted } from '../../../protocol/errors.js';
 import { map, OK, type Reply, status } from '../../../protocol/reply.js';
+import { Transaction } from '../../session/transaction.js';
+import { DEFAULT_USER } from '../../session/users/user.js';
 import { REDIS_VERSION } from '../../version.js';
 import { arityError, keyword, parseInteger, syntaxError } from '../arguments.js';
 import type { Handlers } from '../context.js';
-import { Transaction } from '../transaction.js';
-import { DEFAULT_USER } from '../users/user.js';
 import { checkLabel } from './client.js';
 import { logIn, setUser } from './users.js';
 

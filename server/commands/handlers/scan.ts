@@ -3,9 +3,9 @@ import { compileGlob } from '../../../protocol/glob.js';
 import { StringArray } from '../../../protocol/string-array.js';
 import type { Store } from '../../keyspace/backend.js';
 import type { Entry } from '../../keyspace/entry.js';
+import type { Session } from '../../session/session.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
 import type { Handlers } from '../context.js';
-import type { Session } from '../session.js';
 
 /** A cursor is a store's index and an entry's id. Ids never change, so a key that stays is listed exactly once. */
 const IDS_PER_STORE = 2 ** 42;

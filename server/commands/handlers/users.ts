@@ -2,9 +2,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { CommandError, messageOf, printable } from '../../../protocol/errors.js';
 import { OK, type Reply } from '../../../protocol/reply.js';
+import type { Session } from '../../session/session.js';
+import { DEFAULT_USER, type User } from '../../session/users/user.js';
 import type { Call, Handlers, Services } from '../context.js';
-import type { Session } from '../session.js';
-import { DEFAULT_USER, type User } from '../users/user.js';
 
 export function setUser(session: Session, user: User | null): void {
   session.user = user;

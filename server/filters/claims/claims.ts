@@ -4,10 +4,10 @@
  */
 
 import { FAMILIES } from '../../../protocol/families.js';
+import { StateError } from '../../tables/state.js';
 import type { AddAnswer, ClaimAnswer, ClaimChange } from '../core/answers.js';
 import { CLAIMED, FINISHED, NEW, PARKED, RELEASED, REMOVED, RENEWED, UNCHANGED, UNPARKED } from '../core/answers.js';
 import type { Filter, Plan } from '../core/filter.js';
-import { StateError } from '../core/state.js';
 import type { Claim, Lease, Leases } from './leases.js';
 import { isParked, sameToken } from './leases.js';
 

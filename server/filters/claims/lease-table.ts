@@ -1,9 +1,9 @@
+import { viewOf } from '../../kernel/siphash.js';
+import type { MemoryAccount } from '../../memory/budget.js';
 import { EntryLayout, MIN_CAPACITY, PAYLOAD } from '../../tables/exact/layout.js';
 import { ABSENT, type ExactSegment } from '../../tables/exact/segment.js';
 import { ExactTable, NO_CUTOFF } from '../../tables/exact/table.js';
-import type { MemoryAccount } from '../core/memory.js';
-import { viewOf } from '../core/siphash.js';
-import { type State, StateError, StateReader, StateWriter } from '../core/state.js';
+import { type State, StateError, StateReader, StateWriter } from '../../tables/state.js';
 import { type Claim, isParked, type Lease } from './leases.js';
 
 /** An entry's time is the deadline, and its payload is the token's digest. Claims come and go quickly, so they get much room. */

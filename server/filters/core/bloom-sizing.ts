@@ -1,9 +1,9 @@
 /** The sizes and the layout of the filters that are arrays of bits. */
 import { MAX_FILTER_BITS, type Options, roundBits } from '../../../protocol/families/descriptor.js';
 import { formatSize } from '../../../protocol/units.js';
+import { ARRAY_OVERHEAD, FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../../memory/budget.js';
+import { defaultShards, type Layout, layoutFor, segmentCount } from '../../tables/segments.js';
 import { FilterError } from './errors.js';
-import { ARRAY_OVERHEAD, FILTER_OVERHEAD, SEGMENT_OVERHEAD } from './memory.js';
-import { defaultShards, type Layout, layoutFor, segmentCount } from './segments.js';
 
 /** Bit arrays of up to this size in all are cleared, or made resident, within a few milliseconds. */
 export const QUICK_TO_CLEAR_BYTES = 4 * 2 ** 20;

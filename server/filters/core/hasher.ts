@@ -1,7 +1,5 @@
-import type { Place } from './segments.js';
-import { SipHash } from './siphash.js';
-
-export const SECRET_BYTES = 16;
+import { SipHash } from '../../kernel/siphash.js';
+import type { Place } from '../../tables/segments.js';
 
 /** Turns an item into a 64-bit digest, left in `lo` and `hi` as signed 32-bit halves. */
 export interface Hasher {

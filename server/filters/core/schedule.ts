@@ -1,4 +1,4 @@
-import type { StateReader, StateWriter } from './state.js';
+import type { StateReader, StateWriter } from '../../tables/state.js';
 
 /** Counts the steps (rotations, decays, demotions) that a filter is due. Segments catch up with it when touched. */
 export class Schedule {

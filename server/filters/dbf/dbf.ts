@@ -2,6 +2,8 @@ import { DBF } from '../../../protocol/families/dbf.js';
 import { roundBits, withDefaults } from '../../../protocol/families/descriptor.js';
 import type { Options } from '../../../protocol/families.js';
 import { formatDuration, formatOdds } from '../../../protocol/units.js';
+import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../../memory/budget.js';
+import { defaultShards, layoutFor, segmentCount } from '../../tables/segments.js';
 import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
 import {
   bloomCapacity,
@@ -13,8 +15,6 @@ import {
 } from '../core/bloom-sizing.js';
 import { refuseOptions } from '../core/errors.js';
 import type { Plan } from '../core/filter.js';
-import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
-import { defaultShards, layoutFor, segmentCount } from '../core/segments.js';
 import { type BloomSize, Dbf, NO_BLOOM } from './filter.js';
 import { SPLIT_DIGESTS } from './segment.js';
 

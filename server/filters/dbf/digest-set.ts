@@ -1,7 +1,7 @@
-import { GOLDEN, pick, scaleFor } from '../core/bits.js';
-import { ARRAY_OVERHEAD } from '../core/memory.js';
-import { fillFrom, type Holder, NO_WORDS, type Slabs, UNPOOLED } from '../core/slabs.js';
-import type { StateReader, StateWriter } from '../core/state.js';
+import { ARRAY_OVERHEAD } from '../../memory/budget.js';
+import { fillFrom, type Holder, NO_WORDS, type Slabs, UNPOOLED } from '../../memory/slabs.js';
+import { GOLDEN, pick, scaleFor } from '../../tables/bits.js';
+import type { StateReader, StateWriter } from '../../tables/state.js';
 
 const MAX_LOAD = 0.8;
 const MAX_CAPACITY = 2 ** 26;

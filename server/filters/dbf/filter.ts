@@ -4,14 +4,14 @@
  * digests, so no load raises its error rate. EXACT has no Bloom filter, and so is I2P's DecayingHashSet.
  */
 import type { InfoFields } from '../../../protocol/families/descriptor.js';
+import { hasAllBits, setAllBits } from '../../tables/bits.js';
+import { PlaneSegment } from '../../tables/planes.js';
+import { type Layout, SegmentMap } from '../../tables/segments.js';
+import type { StateReader, StateWriter } from '../../tables/state.js';
 import { NEW, OUT_OF_MEMORY, SEEN } from '../core/answers.js';
-import { hasAllBits, setAllBits } from '../core/bits.js';
 import { type DecayControl, type Origin, type Plan, SegmentedFilter } from '../core/filter.js';
 import { ShortItemCipher } from '../core/hasher.js';
-import { PlaneSegment } from '../core/plane-segment.js';
 import { Schedule } from '../core/schedule.js';
-import { type Layout, SegmentMap } from '../core/segments.js';
-import type { StateReader, StateWriter } from '../core/state.js';
 import { DbfSegment } from './segment.js';
 
 const OLDER = 0;

@@ -1,8 +1,8 @@
-import { SEGMENT_OVERHEAD } from '../core/memory.js';
-import type { PlaneSegment } from '../core/plane-segment.js';
-import { halfFor, halfOf, type Place, Segment, splitSize, startOf } from '../core/segments.js';
-import type { Slabs } from '../core/slabs.js';
-import type { StateReader, StateWriter } from '../core/state.js';
+import { SEGMENT_OVERHEAD } from '../../memory/budget.js';
+import type { Slabs } from '../../memory/slabs.js';
+import type { PlaneSegment } from '../../tables/planes.js';
+import { halfFor, halfOf, type Place, Segment, splitSize, startOf } from '../../tables/segments.js';
+import type { StateReader, StateWriter } from '../../tables/state.js';
 import { DigestSet } from './digest-set.js';
 
 export const SPLIT_DIGESTS = 8192;

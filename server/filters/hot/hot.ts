@@ -7,16 +7,16 @@ import { withDefaults } from '../../../protocol/families/descriptor.js';
 import { HOT } from '../../../protocol/families/hot.js';
 import type { Options } from '../../../protocol/families.js';
 import { formatDuration, formatOdds } from '../../../protocol/units.js';
+import { probe, scaleFor } from '../../tables/bits.js';
+import { PlaneSegment } from '../../tables/planes.js';
+import type { Layout } from '../../tables/segments.js';
+import type { StateReader, StateWriter } from '../../tables/state.js';
 import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
 import { NEW } from '../core/answers.js';
-import { probe, scaleFor } from '../core/bits.js';
 import { fixedBytes, layoutForBits, shardsForBits } from '../core/bloom-sizing.js';
 import { FilterError } from '../core/errors.js';
 import { type Origin, type Plan, SegmentedFilter } from '../core/filter.js';
-import { PlaneSegment } from '../core/plane-segment.js';
 import { Schedule } from '../core/schedule.js';
-import type { Layout } from '../core/segments.js';
-import type { StateReader, StateWriter } from '../core/state.js';
 
 const PROPOSED_ERROR = 0.01;
 

@@ -1,4 +1,4 @@
-import { popcount } from '../core/bits.js';
+import { popcount } from '../../tables/bits.js';
 
 // A Fenwick tree of the set bits in each word. Shared by every segment; it only grows, and a segment's size bounds it.
 let counts = new Int32Array(0);

@@ -2,11 +2,11 @@ import { roundBits, withDefaults } from '../../../protocol/families/descriptor.j
 import { SBF } from '../../../protocol/families/sbf.js';
 import type { Options } from '../../../protocol/families.js';
 import { formatDuration, formatOdds } from '../../../protocol/units.js';
+import { segmentCount } from '../../tables/segments.js';
 import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
 import { fixedBytes, layoutForBits, optimalBits, optimalHashes, shardsForBits } from '../core/bloom-sizing.js';
 import { FilterError, refuseOptions } from '../core/errors.js';
 import type { Plan } from '../core/filter.js';
-import { segmentCount } from '../core/segments.js';
 import { StreamSbf, stablePoint } from './stream.js';
 import { TimeSbf } from './time.js';
 

@@ -4,15 +4,15 @@
  */
 
 import type { InfoFields } from '../../../protocol/families/descriptor.js';
+import { SipHash } from '../../kernel/siphash.js';
+import { ARRAY_OVERHEAD, SEGMENT_OVERHEAD } from '../../memory/budget.js';
+import { type Holder, makeResident, type Slabs } from '../../memory/slabs.js';
+import { GOLDEN, mix, pick, probe, scaleFor } from '../../tables/bits.js';
+import { type Layout, type Place, Segment, shareOf } from '../../tables/segments.js';
+import type { StateReader, StateWriter } from '../../tables/state.js';
 import { NEW, SEEN } from '../core/answers.js';
-import { GOLDEN, mix, pick, probe, scaleFor } from '../core/bits.js';
 import { type Origin, type Plan, SegmentedFilter } from '../core/filter.js';
 import { seedFor } from '../core/hasher.js';
-import { ARRAY_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
-import { type Layout, type Place, Segment, shareOf } from '../core/segments.js';
-import { SipHash } from '../core/siphash.js';
-import { type Holder, makeResident, type Slabs } from '../core/slabs.js';
-import type { StateReader, StateWriter } from '../core/state.js';
 
 export interface StreamShape {
   readonly cells: number;

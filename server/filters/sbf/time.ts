@@ -6,17 +6,17 @@
 
 import type { InfoFields } from '../../../protocol/families/descriptor.js';
 import { SBF } from '../../../protocol/families/sbf.js';
+import { BATCH_ITEMS } from '../../kernel/layout.js';
+import { SipHash } from '../../kernel/siphash.js';
+import { ARRAY_OVERHEAD, SEGMENT_OVERHEAD } from '../../memory/budget.js';
+import { type Holder, makeResident, type Slabs } from '../../memory/slabs.js';
+import { countBits, GOLDEN, hasAllBits, mix, setAllBits } from '../../tables/bits.js';
+import { type Layout, type Place, Segment, shareOf } from '../../tables/segments.js';
+import type { StateReader, StateWriter } from '../../tables/state.js';
 import { FULL, NEW, SEEN } from '../core/answers.js';
-import { countBits, GOLDEN, hasAllBits, mix, setAllBits } from '../core/bits.js';
 import { type DecayControl, type Origin, type Plan, SegmentedFilter } from '../core/filter.js';
 import { seedFor } from '../core/hasher.js';
-import { ARRAY_OVERHEAD, SEGMENT_OVERHEAD } from '../core/memory.js';
-import { BATCH_ITEMS } from '../core/prefetch.js';
 import { Schedule } from '../core/schedule.js';
-import { type Layout, type Place, Segment, shareOf } from '../core/segments.js';
-import { SipHash } from '../core/siphash.js';
-import { type Holder, makeResident, type Slabs } from '../core/slabs.js';
-import type { StateReader, StateWriter } from '../core/state.js';
 import { RankedBits } from './ranks.js';
 
 /** A bit that survives with a chance under e^-64 does not survive: there is no need to play out the steps. */

@@ -1,11 +1,13 @@
+import { type MemoryAccount, SEGMENT_OVERHEAD } from '../../memory/budget.js';
+import type { Slabs } from '../../memory/slabs.js';
+import { fromItems, fullKey, halved, itemsOf, rescued, resized, sortedWith } from '../../tables/cuckoo/rebuild.js';
+import type { Spot } from '../../tables/cuckoo/table.js';
+import { MAX_PRECISION, STAMPS, Table, tableBytes } from '../../tables/cuckoo/table.js';
+import { type ItemList, LIST_ITEMS, type ListItem } from '../../tables/item-list.js';
+import { halfOf, type Place, Segment, splitSize, startOf } from '../../tables/segments.js';
+import type { StateReader, StateWriter } from '../../tables/state.js';
 import type { Verdict } from '../core/answers.js';
 import { NEW, SEEN } from '../core/answers.js';
-import { type ItemList, LIST_ITEMS, type ListItem } from '../core/item-list.js';
-import { type MemoryAccount, SEGMENT_OVERHEAD } from '../core/memory.js';
-import { halfOf, type Place, Segment, splitSize, startOf } from '../core/segments.js';
-import type { Slabs } from '../core/slabs.js';
-import type { StateReader, StateWriter } from '../core/state.js';
-import { fromItems, fullKey, halved, itemsOf, rescued, resized, sortedWith } from './rebuild.js';
 import {
   bucketsToHold,
   fullPrecision,
@@ -16,8 +18,6 @@ import {
   SPLIT_ITEMS,
   TICKS_PER_WINDOW,
 } from './sizing.js';
-import type { Spot } from './table.js';
-import { MAX_PRECISION, STAMPS, Table, tableBytes } from './table.js';
 
 export interface WinSettings {
   readonly window: number;

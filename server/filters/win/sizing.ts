@@ -1,6 +1,6 @@
-import { MAX_DEPTH, type Place } from '../core/segments.js';
-import { SLOTS } from './bucket.js';
-import { MAX_PRECISION, restBitsFor, STAMPS } from './table.js';
+import { SLOTS } from '../../tables/cuckoo/bucket.js';
+import { MAX_PRECISION, restBitsFor, STAMPS } from '../../tables/cuckoo/table.js';
+import { MAX_DEPTH, type Place } from '../../tables/segments.js';
 
 /** A window is cut into this many ticks. An item outlives the tick that it came in by as many whole ticks. */
 export const TICKS_PER_WINDOW = STAMPS - 1;

@@ -1,7 +1,7 @@
 import { CommandError } from '../../../protocol/errors.js';
 import { NEW, OUT_OF_MEMORY, SEEN } from '../../filters/core/answers.js';
-import { SECRET_BYTES } from '../../filters/core/hasher.js';
-import type { MemoryBudget } from '../../filters/core/memory.js';
+import { SECRET_BYTES } from '../../kernel/layout.js';
+import type { MemoryBudget } from '../../memory/budget.js';
 import type { Key } from '../key.js';
 import { forEachEntry, MISSING } from './entries.js';
 import { MarkerTable } from './table.js';

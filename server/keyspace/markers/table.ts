@@ -1,7 +1,7 @@
 import { SLOT_COUNT } from '../../../protocol/slots.js';
 import { NEW, OUT_OF_MEMORY, SEEN } from '../../filters/core/answers.js';
-import { FILTER_OVERHEAD, MemoryAccount, type MemoryBudget } from '../../filters/core/memory.js';
-import { SipHash } from '../../filters/core/siphash.js';
+import { SipHash } from '../../kernel/siphash.js';
+import { FILTER_OVERHEAD, MemoryAccount, type MemoryBudget } from '../../memory/budget.js';
 import { EntryLayout, type LayoutOptions, MIN_CAPACITY } from '../../tables/exact/layout.js';
 import { ABSENT } from '../../tables/exact/segment.js';
 import { ExactTable } from '../../tables/exact/table.js';

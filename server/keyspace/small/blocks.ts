@@ -4,8 +4,8 @@
  */
 
 import { copyWords } from '../../../protocol/bytes.js';
-import type { MemoryAccount } from '../../filters/core/memory.js';
-import { CACHE_LINE_BYTES, Prefetcher } from '../../filters/core/prefetch.js';
+import type { MemoryAccount } from '../../memory/budget.js';
+import { CACHE_LINE_BYTES, Prefetcher } from '../../memory/prefetch.js';
 
 const PAGE_BITS = 18;
 export const PAGE_BYTES = 1 << PAGE_BITS;

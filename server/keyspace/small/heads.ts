@@ -1,5 +1,5 @@
 import { sameBytes } from '../../../protocol/bytes.js';
-import { SECRET_BYTES } from '../../filters/core/hasher.js';
+import { SECRET_BYTES } from '../../kernel/layout.js';
 import { Blocks } from './blocks.js';
 import { EXPIRES_AT, HOLDER, headBytes, ID, KEY, KEY_LENGTH, SECRET } from './head-layout.js';
 

@@ -1,7 +1,8 @@
 /** Filters that are being restored. One stays outside the keyspace until its last part, so it appears whole or not at all. */
-import { StateError } from '../../filters/core/state.js';
+
 import type { Delivery } from '../../keyspace/change-log.js';
 import type { Keyspace } from '../../keyspace/keyspace.js';
+import { StateError } from '../../tables/state.js';
 import { BEGIN, FilterLoader, partsIn, readBeginning, SEGMENT } from './parts.js';
 
 /** Takes in a chunk and records it. Gives true if that completed the filter. If it throws, the arrival is abandoned. */

@@ -1,6 +1,6 @@
 import { compileGlob } from '../../../protocol/glob.js';
-import { MemoryBudget } from '../../filters/core/memory.js';
 import { BatchClock, FilterTime, SYSTEM_CLOCK } from '../../keyspace/clock.js';
+import { MemoryBudget } from '../../memory/budget.js';
 import { dataFilesIn } from '../local/check.js';
 import { realDisk } from '../local/disk.js';
 import { FileJournal } from '../local/file-journal.js';

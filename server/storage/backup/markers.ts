@@ -1,7 +1,7 @@
 /** The part of a backup that holds a run of markers. Unlike a filter's parts, each stands alone and can be loaded twice. */
-import { SECRET_BYTES } from '../../filters/core/hasher.js';
-import { StateError } from '../../filters/core/state.js';
+import { SECRET_BYTES } from '../../kernel/layout.js';
 import { ENTRY_BYTES, requireWholeEntries, slotIn, TAG } from '../../keyspace/markers/entries.js';
+import { StateError } from '../../tables/state.js';
 import { ByteReader, ByteWriter } from '../bytes.js';
 import { MARKERS } from './parts.js';
 

@@ -1,8 +1,8 @@
 import type { SegmentedFilter } from '../../filters/core/filter.js';
-import type { MemoryBudget } from '../../filters/core/memory.js';
-import { MAX_DEPTH } from '../../filters/core/segments.js';
-import { type State, StateError } from '../../filters/core/state.js';
 import type { Identity } from '../../keyspace/entry.js';
+import type { MemoryBudget } from '../../memory/budget.js';
+import { MAX_DEPTH } from '../../tables/segments.js';
+import { type State, StateError } from '../../tables/state.js';
 import { ByteReader, ByteWriter } from '../bytes.js';
 import { readIdentity, writeIdentity } from '../identity.js';
 

@@ -2,7 +2,7 @@ import { constants } from 'node:fs';
 import { copyFile, link, mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { messageOf } from '../../../protocol/errors.js';
-import { MemoryBudget } from '../../filters/core/memory.js';
+import { MemoryBudget } from '../../memory/budget.js';
 import type { Flaw } from '../errors.js';
 import type { Replica } from '../replica.js';
 import { restore } from '../restore.js';

@@ -1,11 +1,11 @@
 import type { Logger } from 'pino';
 import { CommandError, messageOf } from '../../../protocol/errors.js';
-import type { MemoryBudget } from '../../filters/core/memory.js';
 import { type Backend, type PersistenceStatus, type Refusal, type Store, WAIT } from '../../keyspace/backend.js';
 import { type BatchClock, FilterTime } from '../../keyspace/clock.js';
 import type { Commit } from '../../keyspace/commit.js';
 import type { Key } from '../../keyspace/key.js';
 import type { Keyspace } from '../../keyspace/keyspace.js';
+import type { MemoryBudget } from '../../memory/budget.js';
 import { FRAME_HEADER_BYTES } from '../frames.js';
 import { JournalTotals } from '../journal.js';
 import { Recorder } from '../recorder.js';

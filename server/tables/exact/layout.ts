@@ -1,7 +1,7 @@
 import { randomInt } from 'node:crypto';
 import { assert } from '../../../protocol/errors.js';
-import { GOLDEN, mix } from '../../filters/core/bits.js';
-import { ARRAY_OVERHEAD, SEGMENT_OVERHEAD } from '../../filters/core/memory.js';
+import { ARRAY_OVERHEAD, SEGMENT_OVERHEAD } from '../../memory/budget.js';
+import { GOLDEN, mix } from '../bits.js';
 
 /** An entry is the two words of a digest, the low 32 bits of a time, a stamp, and then its payload. */
 export const TIME_LOW = 2;

@@ -1,9 +1,9 @@
 import { assert } from '../../../protocol/errors.js';
-import { pick, scaleFor } from '../../filters/core/bits.js';
-import { Prefetcher } from '../../filters/core/prefetch.js';
-import { halfFor, halfOf, type Place, Segment } from '../../filters/core/segments.js';
-import { bytesOf, fillFrom, type Holder, NO_VIEW, type Slabs, wordsOf } from '../../filters/core/slabs.js';
-import type { StateReader, StateWriter } from '../../filters/core/state.js';
+import { Prefetcher } from '../../memory/prefetch.js';
+import { bytesOf, fillFrom, type Holder, NO_VIEW, type Slabs, wordsOf } from '../../memory/slabs.js';
+import { pick, scaleFor } from '../bits.js';
+import { halfFor, halfOf, type Place, Segment } from '../segments.js';
+import type { StateReader, StateWriter } from '../state.js';
 import { type EntryLayout, MAX_CAPACITY, STAMP, stampOf, TIME_LOW, timeIn } from './layout.js';
 
 export const ABSENT = -1;

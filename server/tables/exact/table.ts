@@ -1,6 +1,6 @@
 import { assert } from '../../../protocol/errors.js';
-import type { MemoryAccount } from '../../filters/core/memory.js';
-import { SegmentMap, splitSize } from '../../filters/core/segments.js';
+import type { MemoryAccount } from '../../memory/budget.js';
+import { SegmentMap, splitSize } from '../segments.js';
 import type { EntryLayout } from './layout.js';
 import { OldestSegment } from './oldest.js';
 import { ExactSegment } from './segment.js';

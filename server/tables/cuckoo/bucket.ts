@@ -2,7 +2,7 @@
  * A bucket is 8 stamps (4 bytes), 8 tags (the remainders' low bytes) and 8 rests (a flag, then the remainder's other
  * bits). Stamps and tags are compared a whole word at a time.
  */
-import { GOLDEN } from '../core/bits.js';
+import { GOLDEN } from '../bits.js';
 
 export const SLOTS = 8;
 export const TAGS = 4;

@@ -1,7 +1,7 @@
 import type { CommandSpec } from '../../protocol/command-spec.js';
 import type { Reply } from '../../protocol/reply.js';
 import type { Request } from '../../protocol/request.js';
-import type { Session } from './session.js';
+import type { Session } from '../session/session.js';
 
 export const SLOW_LOG_LENGTH = 128;
 const MAX_KEY_SHOWN = 128;

@@ -1,7 +1,7 @@
+import { ARRAY_OVERHEAD, SEGMENT_OVERHEAD } from '../memory/budget.js';
+import { type Holder, makeResident, type Slabs, zero } from '../memory/slabs.js';
 import { countBits } from './bits.js';
-import { ARRAY_OVERHEAD, SEGMENT_OVERHEAD } from './memory.js';
 import { type Place, Segment, shareOf } from './segments.js';
-import { type Holder, makeResident, type Slabs, zero } from './slabs.js';
 import type { StateReader, StateWriter } from './state.js';
 
 /** A queue of bit arrays: each step drops the first and adds an empty one. DBF's generations and HOT's stages. */

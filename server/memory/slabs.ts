@@ -1,4 +1,4 @@
-import { assert } from '../../../protocol/errors.js';
+import { assert } from '../../protocol/errors.js';
 import { Arena, type Extent, type Holder, type Slab } from './arena.js';
 import { SPARE_BYTES, WasteTimer } from './waste-timer.js';
 

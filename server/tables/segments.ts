@@ -1,4 +1,4 @@
-import { assert } from '../../../protocol/errors.js';
+import { assert } from '../../protocol/errors.js';
 import { StateError, type StateReader, type StateWriter } from './state.js';
 
 /** How many times a shard can be halved. */

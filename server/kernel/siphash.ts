@@ -1,8 +1,6 @@
-import { AREA_BYTES, KERNEL_VIEW, kernel, reserve } from '../kernel/kernel.js';
+import { KERNEL_VIEW, kernel } from './kernel.js';
+import { AREA_BYTES, COPY_AREA, LONE_DIGEST } from './layout.js';
 
-/** Where an item is copied to if it is not in the kernel's memory. */
-const COPY_AREA = reserve(AREA_BYTES);
-const DIGEST = reserve(8);
 const hashOne = kernel?.hashOne ?? null;
 
 /**
@@ -42,9 +40,9 @@ export class SipHash {
       return;
     }
     const at = view === KERNEL_VIEW ? start : copyToKernel(view, start, end);
-    hashOne(at, at + end - start, this.k0l, this.k0h, this.k1l, this.k1h, DIGEST);
-    this.lo = KERNEL_VIEW.getInt32(DIGEST, true);
-    this.hi = KERNEL_VIEW.getInt32(DIGEST + 4, true);
+    hashOne(at, at + end - start, this.k0l, this.k0h, this.k1l, this.k1h, LONE_DIGEST);
+    this.lo = KERNEL_VIEW.getInt32(LONE_DIGEST, true);
+    this.hi = KERNEL_VIEW.getInt32(LONE_DIGEST + 4, true);
   }
 
   /** The same in 32-bit JavaScript, for an item too long for the kernel, or where there is no kernel. */

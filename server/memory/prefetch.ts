@@ -3,9 +3,8 @@
  * many in flight. So the places that a batch will need are noted first, and then read together. The loop is shortest if
  * it reads one array, so the notes are sorted by the buffer that they are in, which is mostly one of a few slabs.
  */
+import { BATCH_ITEMS } from '../kernel/layout.js';
 
-/** The most items that are hashed, or prefetched, together. */
-export const BATCH_ITEMS = 64;
 export const CACHE_LINE_BYTES = 64;
 
 /** Each buffer with notes has a lane of this many offsets. The last few stay free, to round the count up. */

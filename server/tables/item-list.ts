@@ -2,7 +2,7 @@
  * A filter with few items can be held as a plain list of them, with no tables. The list and the tables are two forms
  * of one state: changing the form, at any moment, changes no later answer.
  */
-import type { Claim } from '../claims/leases.js';
+import type { Claim } from '../filters/claims/leases.js';
 
 /** The most items in a list. A growing WIN table is rebuilt at this count in any case. */
 export const LIST_ITEMS = 147;

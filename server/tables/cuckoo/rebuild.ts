@@ -1,5 +1,5 @@
-import type { ListItem } from '../core/item-list.js';
-import type { Slabs } from '../core/slabs.js';
+import type { Slabs } from '../../memory/slabs.js';
+import type { ListItem } from '../item-list.js';
 import { extract, insertAll, kernelKeys, kernelStamps } from './packing.js';
 import { MAX_PRECISION, STAMPS, Table } from './table.js';
 

@@ -1,7 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import { asClaiming, claim } from '../../server/filters/claims/claims.js';
 import { FULL, NEW } from '../../server/filters/core/answers.js';
-import { bytesOf, MAX_WAITING_OWNERS } from '../../server/filters/core/slabs.js';
+import { bytesOf, MAX_WAITING_OWNERS } from '../../server/memory/slabs.js';
 import { FilterHarness } from '../support/filter-harness.js';
 import { PoisonedSlabs } from '../support/poisoned-slabs.js';
 import { Random } from '../support/random.js';

@@ -1,15 +1,10 @@
-import { SECRET_BYTES } from '../core/hasher.js';
-import { BATCH_ITEMS } from '../core/prefetch.js';
-import { bytesIn, SipHash } from '../core/siphash.js';
-import { AREA_BYTES, KERNEL_VIEW, kernel, reserve, reserveWords } from './kernel.js';
+import { KERNEL_VIEW, kernel } from './kernel.js';
+import { AREA_BYTES, BATCH_ITEMS, BOUNDS, COPY_AREA, DIGESTS, SECRET_BYTES, SECRETS } from './layout.js';
+import { bytesIn, SipHash } from './siphash.js';
 
-const bounds = reserveWords(BATCH_ITEMS * 2);
-const results = reserveWords(BATCH_ITEMS * 2);
-const BOUNDS = bounds.byteOffset;
-const RESULTS = results.byteOffset;
-const SECRETS = reserve(BATCH_ITEMS * SECRET_BYTES);
-const COPIES = reserve(AREA_BYTES);
-const copies = new Uint8Array(KERNEL_VIEW.buffer, COPIES, AREA_BYTES);
+const bounds = new Int32Array(KERNEL_VIEW.buffer, BOUNDS, BATCH_ITEMS * 2);
+const results = new Int32Array(KERNEL_VIEW.buffer, DIGESTS, BATCH_ITEMS * 2);
+const copies = new Uint8Array(KERNEL_VIEW.buffer, COPY_AREA, AREA_BYTES);
 const spareHasher = new SipHash(new Uint8Array(SECRET_BYTES));
 
 /**
@@ -32,7 +27,7 @@ export class HashBatch {
     const { count } = this;
     this.count = 0;
     if (kernel !== null && count > 1 && (view === KERNEL_VIEW || copyToKernel(view, count))) {
-      kernel.hashMany(BOUNDS, count, SECRETS, SECRET_BYTES, RESULTS);
+      kernel.hashMany(BOUNDS, count, SECRETS, SECRET_BYTES, DIGESTS);
       for (let half = 0; half < count * 2; half++) digests[to * 2 + half] = results[half];
       return;
     }
@@ -51,6 +46,6 @@ function copyToKernel(view: DataView, count: number): boolean {
   const end = bounds[count * 2 - 1];
   if (end - start > AREA_BYTES) return false;
   copies.set(bytesIn(view, start, end));
-  for (let bound = 0; bound < count * 2; bound++) bounds[bound] += COPIES - start;
+  for (let bound = 0; bound < count * 2; bound++) bounds[bound] += COPY_AREA - start;
   return true;
 }

@@ -1,4 +1,4 @@
-import { type Holder, type Slabs, wordsOf } from './slabs.js';
+import { type Holder, type Slabs, wordsOf } from '../memory/slabs.js';
 
 /** The saved form of a filter's head or of one segment: numbers, then arrays. Storage decides how it is written. */
 export interface State {

@@ -1,7 +1,9 @@
 /** Takes all the entries out of a table as keys and stamps, and puts such entries into a new table. */
-import { lowestBit } from '../core/bits.js';
-import { bytesOf, fillFrom } from '../core/slabs.js';
-import { KERNEL_VIEW, kernel, reserve, reserveWords, type TableCopy } from '../kernel/kernel.js';
+
+import { KERNEL_VIEW, kernel, type TableCopy } from '../../kernel/kernel.js';
+import { BUCKET_SUMS, TABLE, TABLE_BYTES, TABLE_ENTRIES, TABLE_KEYS, TABLE_STAMPS } from '../../kernel/layout.js';
+import { bytesOf, fillFrom } from '../../memory/slabs.js';
+import { lowestBit } from '../bits.js';
 import { field, HEADER, HIGH_UNIT, keyOf, LOW_BITS, otherBucket, RESTS, TAGS, zeroNibbles } from './bucket.js';
 import { STAMPS, type Table } from './table.js';
 
@@ -9,29 +11,24 @@ import { STAMPS, type Table } from './table.js';
 const SLOTS_FILLED_AT_HOME = 6;
 
 /**
- * By stamp: the entries that `appendAll` has added and that the table does not count yet. With a buffer of its own, so
- * small an array has a fixed address.
+ * By stamp: the entries that `appendAll` has added and that the table does not count yet.
  */
-const uncounted = new Int32Array(new ArrayBuffer((STAMPS + 1) * 4));
+const uncounted = new Int32Array(STAMPS + 1);
 
-/** The kernel works on a copy of the table. These hold any segment that is of the usual size. */
-const KERNEL_ENTRIES = 40_960;
-const KERNEL_TABLE_BYTES = 384 * 1024;
-const KERNEL_TABLE = reserve(KERNEL_TABLE_BYTES);
-const bucketSums = reserveWords(256);
+const bucketSums = new Int32Array(KERNEL_VIEW.buffer, BUCKET_SUMS, 256);
 
 /** Entries that are unpacked into these are dealt with by the kernel, if their table fits it. */
-export const kernelKeys = new Float64Array(KERNEL_VIEW.buffer, reserve(KERNEL_ENTRIES * 8), KERNEL_ENTRIES);
-export const kernelStamps = new Uint8Array(KERNEL_VIEW.buffer, reserve(KERNEL_ENTRIES), KERNEL_ENTRIES);
+export const kernelKeys = new Float64Array(KERNEL_VIEW.buffer, TABLE_KEYS, TABLE_ENTRIES);
+export const kernelStamps = new Uint8Array(KERNEL_VIEW.buffer, TABLE_STAMPS, TABLE_ENTRIES);
 
 function fitsKernel(table: Table, keys: Float64Array): boolean {
-  return keys === kernelKeys && table.view.byteLength <= KERNEL_TABLE_BYTES;
+  return keys === kernelKeys && table.view.byteLength <= TABLE_BYTES;
 }
 
 function describeCopy({ buckets, restBits, keysPerBucket }: Table): TableCopy {
   for (let tag = 0; tag < 256; tag++) bucketSums[tag] = otherBucket(0, tag, buckets);
   return [
-    KERNEL_TABLE,
+    TABLE,
     bucketSums.byteOffset,
     buckets,
     restBits,
@@ -42,7 +39,7 @@ function describeCopy({ buckets, restBits, keysPerBucket }: Table): TableCopy {
 }
 
 function kernelCopyOf(table: Table): Uint8Array {
-  return new Uint8Array(KERNEL_VIEW.buffer, KERNEL_TABLE, table.view.byteLength);
+  return new Uint8Array(KERNEL_VIEW.buffer, TABLE, table.view.byteLength);
 }
 
 /**

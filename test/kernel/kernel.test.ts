@@ -1,12 +1,13 @@
 import { expect, it } from 'vitest';
-import { SipHash } from '../../server/filters/core/siphash.js';
-import { bytesOf, Slabs } from '../../server/filters/core/slabs.js';
-import { StateWriter } from '../../server/filters/core/state.js';
-import { HashBatch } from '../../server/filters/kernel/hash-batch.js';
-import { AREA_BYTES, KERNEL_VIEW, kernel } from '../../server/filters/kernel/kernel.js';
-import { extract, insertAll, kernelKeys, kernelStamps } from '../../server/filters/win/packing.js';
-import { resized } from '../../server/filters/win/rebuild.js';
-import { Table } from '../../server/filters/win/table.js';
+import { HashBatch } from '../../server/kernel/hash-batch.js';
+import { KERNEL_VIEW, kernel } from '../../server/kernel/kernel.js';
+import { AREA_BYTES } from '../../server/kernel/layout.js';
+import { SipHash } from '../../server/kernel/siphash.js';
+import { bytesOf, Slabs } from '../../server/memory/slabs.js';
+import { extract, insertAll, kernelKeys, kernelStamps } from '../../server/tables/cuckoo/packing.js';
+import { resized } from '../../server/tables/cuckoo/rebuild.js';
+import { Table } from '../../server/tables/cuckoo/table.js';
+import { StateWriter } from '../../server/tables/state.js';
 import { Random } from '../support/random.js';
 
 const slabs = new Slabs();

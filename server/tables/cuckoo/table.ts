@@ -1,8 +1,8 @@
-import { GOLDEN, lowestBit, mix } from '../core/bits.js';
-import { ARRAY_OVERHEAD } from '../core/memory.js';
-import { Prefetcher } from '../core/prefetch.js';
-import { fillFrom, type Holder, makeResident, NO_VIEW, type Slabs } from '../core/slabs.js';
-import type { StateReader, StateWriter } from '../core/state.js';
+import { ARRAY_OVERHEAD } from '../../memory/budget.js';
+import { Prefetcher } from '../../memory/prefetch.js';
+import { fillFrom, type Holder, makeResident, NO_VIEW, type Slabs } from '../../memory/slabs.js';
+import { GOLDEN, lowestBit, mix } from '../bits.js';
+import type { StateReader, StateWriter } from '../state.js';
 import {
   type Buckets,
   countFlags,

@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { Prefetcher } from '../../server/filters/core/prefetch.js';
+import { Prefetcher } from '../../server/memory/prefetch.js';
 
 /** A prefetcher on a buffer of its own, and the offsets that it has read. */
 function watched() {

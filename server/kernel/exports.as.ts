@@ -1,0 +1,2 @@
+export { appendEntries, extractEntries } from './cuckoo.as';
+export { hashMany, hashOne } from './siphash.as';
