@@ -1,12 +1,12 @@
 import { SegmentedClaimingFilter } from '../filters/claims/segmented.js';
 import type { Filter, Plan, SegmentedFilter } from '../filters/core/filter.js';
 import { NO_DEADLINE } from '../filters/core/filter.js';
+import type { ItemList } from '../filters/core/item-list.js';
 import { BATCH_ITEMS, SECRET_BYTES } from '../kernel/layout.js';
 import { SipHash } from '../kernel/siphash.js';
 import type { MemoryBudget } from '../memory/budget.js';
 import { ARRAY_OVERHEAD, FILTER_OVERHEAD, MemoryAccount, SEGMENT_OVERHEAD } from '../memory/budget.js';
 import { Prefetcher } from '../memory/prefetch.js';
-import type { ItemList } from '../tables/item-list.js';
 import type { EntryOwner } from './entry.js';
 import { Entry, INDEX_BYTES } from './entry.js';
 import { ExpiryQueue, IdIndex, NameIndex, NO_SLOT } from './indexes.js';

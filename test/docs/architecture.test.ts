@@ -18,7 +18,7 @@ it('finds no breach of the import rules in the source', () => {
 
 it('names only files and directories that exist', () => {
   const paths = [...page.matchAll(/`([\w./-]+\.ts|[\w./-]+\/)`/g)].map(([, path]) => path);
-  expect(paths).toContain('server/commands/dispatcher.ts');
+  expect(paths).toContain('server/pipeline/dispatcher.ts');
   expect(paths.filter((path) => !existsSync(join(ROOT, path)))).toEqual([]);
 });
 

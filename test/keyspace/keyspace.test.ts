@@ -1,10 +1,10 @@
 import { expect, it } from 'vitest';
+import { LIST_ITEMS } from '../../server/filters/core/item-list.js';
 import { Key } from '../../server/keyspace/key.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
 import { SmallFilter } from '../../server/keyspace/small/small-filter.js';
 import { MemoryBudget } from '../../server/memory/budget.js';
 import { planFilter } from '../../server/plans.js';
-import { LIST_ITEMS } from '../../server/tables/item-list.js';
 import { Random } from '../support/random.js';
 
 const NEVER = Number.POSITIVE_INFINITY;

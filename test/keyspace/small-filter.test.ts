@@ -13,10 +13,10 @@ import {
   SEEN,
   UNCHANGED,
 } from '../../server/filters/core/answers.js';
+import { LIST_ITEMS } from '../../server/filters/core/item-list.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
 import { SmallFilter } from '../../server/keyspace/small/small-filter.js';
 import { MemoryBudget } from '../../server/memory/budget.js';
-import { LIST_ITEMS } from '../../server/tables/item-list.js';
 import { FRAMES_IN_A_CHUNK, Live } from '../storage/live.js';
 import { planOf } from '../support/filter-harness.js';
 import { Random } from '../support/random.js';

@@ -1,12 +1,12 @@
 import type { InfoFields } from '../../../protocol/families/descriptor.js';
 import { FAMILIES } from '../../../protocol/families.js';
-import type { ItemList } from '../../tables/item-list.js';
-import { LIST_CLAIMS, LIST_ITEMS } from '../../tables/item-list.js';
 import type { Segment } from '../../tables/segments.js';
 import { type State, type StateReader, StateWriter } from '../../tables/state.js';
 import type { AddAnswer, ItemRefusal } from '../core/answers.js';
 import { FULL, NEW, OUT_OF_MEMORY, SEEN } from '../core/answers.js';
 import { type Plan, SegmentedFilter } from '../core/filter.js';
+import type { ItemList } from '../core/item-list.js';
+import { LIST_CLAIMS, LIST_ITEMS } from '../core/item-list.js';
 import type { ClaimingFilter } from './claims.js';
 import { park, parkedLease } from './claims.js';
 import { LeaseTable } from './lease-table.js';

@@ -4,12 +4,12 @@ import { FAMILIES, type FamilyName, type Options } from '../../../protocol/famil
 import { SipHash } from '../../kernel/siphash.js';
 import { FILTER_OVERHEAD, MemoryAccount, type MemoryBudget, SEGMENT_OVERHEAD } from '../../memory/budget.js';
 import { Prefetcher } from '../../memory/prefetch.js';
-import type { ListRules } from '../../tables/item-list.js';
 import { type Layout, MAX_DEPTH, type Place, type Segment, SegmentMap, segmentCount } from '../../tables/segments.js';
 import { type State, StateError, StateReader, StateWriter } from '../../tables/state.js';
 import { NEW } from './answers.js';
 import { FilterError } from './errors.js';
 import type { Hasher } from './hasher.js';
+import type { ListRules } from './item-list.js';
 
 /** A filter with more segments than this makes them as they are needed. */
 const MAX_EAGER_SEGMENTS = 64;

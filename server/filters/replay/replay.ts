@@ -8,10 +8,10 @@ import { REPLAY } from '../../../protocol/families/replay.js';
 import type { Options } from '../../../protocol/families.js';
 import { formatDuration } from '../../../protocol/units.js';
 import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../../memory/budget.js';
+import type { ListItem } from '../../tables/cuckoo/rebuild.js';
 import { EntryLayout, MAX_CAPACITY, MIN_CAPACITY } from '../../tables/exact/layout.js';
 import { ABSENT, ExactSegment } from '../../tables/exact/segment.js';
 import { ExactTable, NO_CUTOFF } from '../../tables/exact/table.js';
-import { type ItemList, LIST_ITEMS, type ListItem } from '../../tables/item-list.js';
 import { defaultShards } from '../../tables/segments.js';
 import type { StateReader, StateWriter } from '../../tables/state.js';
 import { SegmentedClaimingFilter } from '../claims/segmented.js';
@@ -19,6 +19,7 @@ import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
 import type { AddAnswer } from '../core/answers.js';
 import { FULL, NEW, OUT_OF_MEMORY, SEEN } from '../core/answers.js';
 import type { Origin, Plan } from '../core/filter.js';
+import { type ItemList, LIST_ITEMS } from '../core/item-list.js';
 
 /**
  * An entry's time is that of its arrival, counted from the filter's creation, and its tag is its order within that millisecond.

@@ -1,13 +1,14 @@
 import { type MemoryAccount, SEGMENT_OVERHEAD } from '../../memory/budget.js';
 import type { Slabs } from '../../memory/slabs.js';
+import type { ListItem } from '../../tables/cuckoo/rebuild.js';
 import { fromItems, fullKey, halved, itemsOf, rescued, resized, sortedWith } from '../../tables/cuckoo/rebuild.js';
 import type { Spot } from '../../tables/cuckoo/table.js';
 import { MAX_PRECISION, STAMPS, Table, tableBytes } from '../../tables/cuckoo/table.js';
-import { type ItemList, LIST_ITEMS, type ListItem } from '../../tables/item-list.js';
 import { halfOf, type Place, Segment, splitSize, startOf } from '../../tables/segments.js';
 import type { StateReader, StateWriter } from '../../tables/state.js';
 import type { Verdict } from '../core/answers.js';
 import { NEW, SEEN } from '../core/answers.js';
+import { type ItemList, LIST_ITEMS } from '../core/item-list.js';
 import {
   bucketsToHold,
   fullPrecision,

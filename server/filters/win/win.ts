@@ -10,13 +10,13 @@ import { formatDuration, formatOdds } from '../../../protocol/units.js';
 import { FILTER_OVERHEAD, SEGMENT_OVERHEAD } from '../../memory/budget.js';
 import type { Slabs } from '../../memory/slabs.js';
 import { STAMPS, tableBytes } from '../../tables/cuckoo/table.js';
-import type { ItemList } from '../../tables/item-list.js';
 import { defaultShards, type Layout, layoutFor, segmentCount } from '../../tables/segments.js';
 import { SegmentedClaimingFilter } from '../claims/segmented.js';
 import type { Algorithm, Load, Proposal } from '../core/algorithm.js';
 import type { AddAnswer } from '../core/answers.js';
 import { FULL, NEW, OUT_OF_MEMORY, SEEN } from '../core/answers.js';
 import type { Origin, Plan } from '../core/filter.js';
+import type { ItemList } from '../core/item-list.js';
 import { KEY_MASK, WinSegment, type WinSettings } from './segment.js';
 import { fullPrecision, leanShape, type Shape, SPLIT_ITEMS, TICKS_PER_WINDOW } from './sizing.js';
 

@@ -8,7 +8,7 @@
  */
 
 import type { Claim, Lease } from '../../filters/claims/leases.js';
-import type { ItemList } from '../../tables/item-list.js';
+import type { ItemList } from '../../filters/core/item-list.js';
 import { BLOCK_HEADER_BYTES, blockBytes } from './blocks.js';
 
 export const KEY_LENGTH = BLOCK_HEADER_BYTES;

@@ -3,10 +3,10 @@
 import { copyWords } from '../../../protocol/bytes.js';
 import { MAX_KEY_BYTES } from '../../../protocol/limits.js';
 import type { Plan } from '../../filters/core/filter.js';
+import type { ItemList, ListRules } from '../../filters/core/item-list.js';
+import { LIST_CLAIMS, LIST_ITEMS } from '../../filters/core/item-list.js';
 import { SECRET_BYTES } from '../../kernel/layout.js';
 import { bytesIn } from '../../kernel/siphash.js';
-import type { ItemList, ListRules } from '../../tables/item-list.js';
-import { LIST_CLAIMS, LIST_ITEMS } from '../../tables/item-list.js';
 import { StateError } from '../../tables/state.js';
 import {
   CLAIM_BYTES,

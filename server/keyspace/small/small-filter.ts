@@ -9,11 +9,11 @@ import { NEW, OUT_OF_MEMORY, SEEN } from '../../filters/core/answers.js';
 import { FilterError } from '../../filters/core/errors.js';
 import type { Plan, SegmentedFilter } from '../../filters/core/filter.js';
 import type { Hasher } from '../../filters/core/hasher.js';
+import type { ItemList, ListRules } from '../../filters/core/item-list.js';
+import { LIST_CLAIMS, LIST_ITEMS } from '../../filters/core/item-list.js';
 import type { SipHash } from '../../kernel/siphash.js';
 import type { MemoryBudget } from '../../memory/budget.js';
 import { NO_BUDGET } from '../../memory/budget.js';
-import type { ItemList, ListRules } from '../../tables/item-list.js';
-import { LIST_CLAIMS, LIST_ITEMS } from '../../tables/item-list.js';
 import {
   ageOf,
   CLAIM_BYTES,

@@ -1,5 +1,4 @@
 import type { Slabs } from '../../memory/slabs.js';
-import type { ListItem } from '../item-list.js';
 import { extract, insertAll, kernelKeys, kernelStamps } from './packing.js';
 import { MAX_PRECISION, STAMPS, Table } from './table.js';
 
@@ -114,6 +113,13 @@ export function halved(table: Table, bucketsFor: (half: number, count: number) =
     pack(0, lower, bucketsFor(0, lower), table.precision - 1, table.slabs),
     pack(lower, count, bucketsFor(1, count - lower), table.precision - 1, table.slabs),
   ];
+}
+
+/** An item outside any table: its digest, and the tick in which it came. */
+export interface ListItem {
+  readonly lo: number;
+  readonly hi: number;
+  readonly tick: number;
 }
 
 /** The entries of a table of full precision at `tick`, oldest first and then by key, so that its layout does not show. */

@@ -2,7 +2,9 @@
  * A filter with few items can be held as a plain list of them, with no tables. The list and the tables are two forms
  * of one state: changing the form, at any moment, changes no later answer.
  */
-import type { Claim } from '../filters/claims/leases.js';
+
+import type { ListItem } from '../../tables/cuckoo/rebuild.js';
+import type { Claim } from '../claims/leases.js';
 
 /** The most items in a list. A growing WIN table is rebuilt at this count in any case. */
 export const LIST_ITEMS = 147;
@@ -18,12 +20,6 @@ export interface ListRules {
   readonly period: number;
   /** An item is gone this many ticks after its own. It is under 2^32. */
   readonly lifetime: number;
-}
-
-export interface ListItem {
-  readonly lo: number;
-  readonly hi: number;
-  readonly tick: number;
 }
 
 export interface ItemList {
