@@ -118,7 +118,7 @@ export class Dispatcher {
 
     const start = out.length;
     const outcome = this.runner.run(call, this.runner.timesEverything ? first + 1 : batch.endOfRun(user));
-    if (!(outcome instanceof Promise)) this.runner.hold(call, start, batch.next - first);
+    if (typeof outcome === 'string') this.runner.hold(call, start, batch.next - first);
     return outcome;
   }
 

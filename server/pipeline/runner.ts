@@ -60,8 +60,8 @@ export class Runner {
 
   /** Makes the replies that begin at `start` wait until the journals hold all that the call's commands may have seen. */
   hold(call: FrameCall, start: number, replies: number): void {
-    const { spec } = call.command;
-    const commit = spec.firstKey > 0 ? call.store.commit() : spec.wholeKeyspace ? commitOfAll(call.stores) : null;
+    const { firstKey, wholeKeyspace } = call.command.spec;
+    const commit = firstKey > 0 ? call.store.commit() : wholeKeyspace ? commitOfAll(call.stores) : null;
     if (commit !== null && replies > 0) call.out.hold(start, commit, replies);
   }
 
@@ -129,7 +129,7 @@ export class Runner {
   /** How many runs this one's time stands for, or 0 if it is not to be timed. */
   private sampleWeight({ index }: Command): number {
     if (this.services.stats.calls[index] < SAMPLE_EVERY) return 1;
-    this.untimed = (this.untimed + 1) % SAMPLE_EVERY;
+    if (++this.untimed === SAMPLE_EVERY) this.untimed = 0;
     return this.untimed === 0 ? SAMPLE_EVERY : 0;
   }
 }

@@ -18,6 +18,10 @@ function leaseAt(segment: ExactSegment, at: number): Lease {
   return { tokenLo: words[at + PAYLOAD], tokenHi: words[at + PAYLOAD + 1], deadline: segment.timeAt(at) };
 }
 
+function isParkedAt({ words }: ExactSegment, at: number): boolean {
+  return (words[at + PAYLOAD] | words[at + PAYLOAD + 1]) === 0;
+}
+
 function claimsIn(segment: ExactSegment): Claim[] {
   const claims: Claim[] = [];
   segment.walk((at) => claims.push({ lo: segment.words[at], hi: segment.words[at + 1], lease: leaseAt(segment, at) }));
@@ -38,7 +42,7 @@ export class LeaseTable {
   constructor(private readonly memory: MemoryAccount) {
     this.entries = new ExactTable(LAYOUT, memory);
     this.entries.onDrop = (segment, at) => {
-      if (isParked(leaseAt(segment, at))) this.parked--;
+      if (isParkedAt(segment, at)) this.parked--;
     };
   }
 
@@ -46,7 +50,8 @@ export class LeaseTable {
   get(lo: number, hi: number, now: number): Lease | null {
     const segment = this.entries.segmentOf(lo, hi);
     const at = segment.find(lo, hi);
-    return at !== ABSENT && now < segment.timeAt(at) ? leaseAt(segment, at) : null;
+    const lease = at === ABSENT ? null : leaseAt(segment, at);
+    return lease !== null && now < lease.deadline ? lease : null;
   }
 
   /** It goes past the budget if it must. */
@@ -55,10 +60,10 @@ export class LeaseTable {
     let segment = entries.segmentOf(lo, hi);
     let at = segment.find(lo, hi);
     if (at === ABSENT) {
-      segment = entries.makeRoom(lo, hi, 0, NO_CUTOFF) ?? this.forceRoom(lo, hi);
+      if (segment.room === 0) segment = entries.makeRoom(lo, hi, 0, NO_CUTOFF) ?? this.forceRoom(lo, hi);
       at = entries.append(segment, lo, hi, 0, lease.deadline);
     } else {
-      if (isParked(leaseAt(segment, at))) this.parked--;
+      if (isParkedAt(segment, at)) this.parked--;
       entries.setTime(segment, at, lease.deadline);
     }
     segment.words[at + PAYLOAD] = lease.tokenLo;
