@@ -20,6 +20,9 @@ need prlimit util-linux
 need script bsdutils
 need systemd-analyze systemd
 /usr/bin/python3 -c 'import redis' 2>/dev/null || missing+=(python3-redis)
+/usr/bin/python3 -c 'import django_redis' 2>/dev/null || missing+=(python3-django-redis)
+ruby -r active_support -r redis -e '' 2>/dev/null || missing+=(ruby ruby-activesupport ruby-redis)
+php --ri redis >/dev/null 2>&1 || missing+=(php-cli php-redis)
 [ ${#missing[@]} -gt 0 ] || exit 0
 
 give_up() {
