@@ -17,8 +17,8 @@ export function checkCommand(): Command {
 async function check(dir: string, repair: boolean): Promise<void> {
   const { checkDirectory } = await import('../storage/local/check.js');
   const { describeFlaw } = await import('../storage/errors.js');
-  const { filters, markers, flaws, tornBytes, setAsideIn } = await checkDirectory(dir, repair);
-  const held = describeKeys(filters, markers);
+  const { filters, strings, flaws, tornBytes, setAsideIn } = await checkDirectory(dir, repair);
+  const held = describeKeys(filters, strings);
   for (const flaw of flaws.slice(0, MAX_FLAWS_SHOWN)) console.log(describeFlaw(flaw));
   if (flaws.length > MAX_FLAWS_SHOWN) console.log(`... and ${flaws.length - MAX_FLAWS_SHOWN} more`);
   if (tornBytes > 0) console.log(`The log ends in a torn record of ${tornBytes} bytes, which a start drops.`);

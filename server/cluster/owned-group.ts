@@ -106,7 +106,7 @@ export class OwnedGroup implements Store {
     const { journal, snapshotter, keyspace } = this;
     if (!this.writable || performance.now() - this.maintainedAt < MAINTENANCE_MS) return;
     this.maintainedAt = performance.now();
-    if (keyspace.size + keyspace.markers.count > 0) this.recorder.records.markTime(this.time.now);
+    if (keyspace.size + keyspace.strings.count > 0) this.recorder.records.markTime(this.time.now);
     // An empty group appends nothing, so it would not notice that its stream is gone.
     else journal.inspect().catch((error) => error instanceof LostPlaceError && this.onStreamLost(error));
     const mostMessages = Math.max(MIN_LOG_MESSAGES, snapshotter.snapshotBytes / SNAPSHOT_BYTES_PER_MESSAGE);

@@ -8,7 +8,7 @@ import type { Plan } from '../filters/core/filter.js';
 import type { Store } from '../keyspace/backend.js';
 import type { Entry } from '../keyspace/entry.js';
 import { Key } from '../keyspace/key.js';
-import { MISSING } from '../keyspace/markers/entries.js';
+import { MISSING } from '../keyspace/strings/entries.js';
 import { isSettledBy, namesOptions, planFilter, settledPlan } from '../plans.js';
 import { TimeSlice } from '../time-slice.js';
 import type { Call, Services } from './context.js';
@@ -67,14 +67,14 @@ function requireFamily(entry: Entry, family: FamilyName): Entry {
   );
 }
 
-export function isMarker({ keyspace, time }: Store, key: Key): boolean {
-  return keyspace.markers.deadlineOf(key, time.now) !== MISSING;
+export function isStringKey({ keyspace, time }: Store, key: Key): boolean {
+  return keyspace.strings.deadlineOf(key, time.now) !== MISSING;
 }
 
-/** Gives the filter of any family that has the name, or null if the name is free. Throws WRONGTYPE if a marker has it. */
+/** Gives the filter of any family that has the name, or null if the name is free. Throws WRONGTYPE if a string key has it. */
 export function findFilter(store: Store, key: Key): Entry | null {
   const entry = store.keyspace.findKey(key, store.time);
-  if (entry === null && isMarker(store, key)) throw wrongType('a key that SET NX made');
+  if (entry === null && isStringKey(store, key)) throw wrongType('a key that SET NX made');
   return entry;
 }
 

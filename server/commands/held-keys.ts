@@ -3,10 +3,10 @@ import { OUT_OF_MEMORY } from '../filters/core/answers.js';
 import type { Store } from '../keyspace/backend.js';
 import type { Entry } from '../keyspace/entry.js';
 import type { Key } from '../keyspace/key.js';
-import { ENTRY_BYTES, MISSING } from '../keyspace/markers/entries.js';
-import { NO_ROOM_FOR_MARKER } from '../keyspace/markers/markers.js';
+import { ENTRY_BYTES, MISSING } from '../keyspace/strings/entries.js';
+import { NO_ROOM_FOR_STRING } from '../keyspace/strings/strings.js';
 
-/** A filter or a marker, as the commands that take either see it. */
+/** A filter or a string key, as the commands that take either see it. */
 export interface Held {
   readonly type: string;
   readonly expiresAt: number;
@@ -43,18 +43,18 @@ class HeldFilter implements Held {
   drop(): void {
     const { store } = this;
     store.keyspace.drop(this.entry, store.time.now);
-    // A restore cannot read the names of markers, so it may have brought one that the filter was hiding.
-    findMarker(store, this.key)?.drop();
+    // A restore cannot read the names of string keys, so it may have brought one that the filter was hiding.
+    findString(store, this.key)?.drop();
   }
 
   rename(to: Key): void {
     const { store } = this;
     store.keyspace.rename(this.entry, Buffer.from(to.bytes), store.time.now);
-    for (const hidden of [this.key, to]) findMarker(store, hidden)?.drop();
+    for (const hidden of [this.key, to]) findString(store, hidden)?.drop();
   }
 }
 
-class HeldMarker implements Held {
+class HeldString implements Held {
   readonly type = 'string';
   readonly bytes = ENTRY_BYTES;
 
@@ -65,7 +65,7 @@ class HeldMarker implements Held {
   ) {}
 
   setExpiry(expiresAt: number): void {
-    this.store.keyspace.markers.change(this.key, expiresAt, this.store.time.now);
+    this.store.keyspace.strings.change(this.key, expiresAt, this.store.time.now);
   }
 
   drop(): void {
@@ -76,23 +76,23 @@ class HeldMarker implements Held {
     const { store, key, expiresAt } = this;
     const { keyspace, time } = store;
     if (Buffer.compare(to.bytes, key.bytes) === 0) return;
-    // The new marker comes first, so that nothing has changed if there is no memory for it.
-    const other = findMarker(store, to);
+    // The new string key comes first, so that nothing has changed if there is no memory for it.
+    const other = findString(store, to);
     if (other) other.setExpiry(expiresAt);
-    else if (keyspace.markers.add(to, expiresAt, time.now) === OUT_OF_MEMORY)
-      throw new CommandError(NO_ROOM_FOR_MARKER, 'OOM');
+    else if (keyspace.strings.add(to, expiresAt, time.now) === OUT_OF_MEMORY)
+      throw new CommandError(NO_ROOM_FOR_STRING, 'OOM');
     const filter = keyspace.findKey(to, time);
     if (filter) keyspace.drop(filter, time.now);
-    keyspace.markers.dropRenamed(key, to, time.now);
+    keyspace.strings.dropRenamed(key, to, time.now);
   }
 }
 
-function findMarker(store: Store, key: Key): Held | null {
-  const expiresAt = store.keyspace.markers.deadlineOf(key, store.time.now);
-  return expiresAt === MISSING ? null : new HeldMarker(store, key, expiresAt);
+function findString(store: Store, key: Key): Held | null {
+  const expiresAt = store.keyspace.strings.deadlineOf(key, store.time.now);
+  return expiresAt === MISSING ? null : new HeldString(store, key, expiresAt);
 }
 
 export function findHeld(store: Store, key: Key): Held | null {
   const entry = store.keyspace.findKey(key, store.time);
-  return entry === null ? findMarker(store, key) : new HeldFilter(store, key, entry);
+  return entry === null ? findString(store, key) : new HeldFilter(store, key, entry);
 }

@@ -1,11 +1,11 @@
-/** SET with NX, and SETNX. They keep the name as a marker, and discard the value. */
+/** SET with NX, and SETNX. They keep the name as a string key, and discard the value. */
 
 import { noValuesError } from '../../protocol/drop-in-commands.js';
 import { CommandError } from '../../protocol/errors.js';
 import type { Request } from '../../protocol/request.js';
 import { NEW, OUT_OF_MEMORY } from '../filters/core/answers.js';
-import { MISSING, NEVER } from '../keyspace/markers/entries.js';
-import { NO_ROOM_FOR_MARKER } from '../keyspace/markers/markers.js';
+import { MISSING, NEVER } from '../keyspace/strings/entries.js';
+import { NO_ROOM_FOR_STRING } from '../keyspace/strings/strings.js';
 import { parseInteger, syntaxError } from './arguments.js';
 import type { Call, Handlers } from './context.js';
 import type { TimeForm } from './expiry.js';
@@ -72,9 +72,9 @@ function setIfMissing({ store: { keyspace, time }, key }: Call, deadline: number
   const { now } = time;
   if (keyspace.findKey(key, time) !== null) return false;
   // As in Redis, a time in the past is accepted, and the key is gone at once.
-  if (deadline <= now) return keyspace.markers.deadlineOf(key, now) === MISSING;
-  const answer = keyspace.markers.add(key, deadline, now);
-  if (answer === OUT_OF_MEMORY) throw new CommandError(NO_ROOM_FOR_MARKER, 'OOM');
+  if (deadline <= now) return keyspace.strings.deadlineOf(key, now) === MISSING;
+  const answer = keyspace.strings.add(key, deadline, now);
+  if (answer === OUT_OF_MEMORY) throw new CommandError(NO_ROOM_FOR_STRING, 'OOM');
   return answer === NEW;
 }
 

@@ -2,7 +2,7 @@ import type { Lease } from '../filters/claims/leases.js';
 import type { ClaimChange } from '../filters/core/answers.js';
 import type { DecayControl } from '../filters/core/filter.js';
 import type { Entry, Identity } from './entry.js';
-import type { MarkerLog } from './markers/markers.js';
+import type { StringLog } from './strings/strings.js';
 
 /** Some of the parts of a filter that is being restored. */
 export interface Delivery {
@@ -17,7 +17,7 @@ export interface Delivery {
 }
 
 /** Hears of every change to a keyspace, in order. */
-export interface ChangeLog extends MarkerLog {
+export interface ChangeLog extends StringLog {
   created(identity: Identity, now: number): void;
   dropped(entry: Entry, now: number): void;
   droppedAll(now: number): void;

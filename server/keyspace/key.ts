@@ -18,7 +18,7 @@ export class Key {
   entry: Entry | null = null;
   version = UNKNOWN;
   nextId = 0;
-  /** The name's digest in a table of markers, and the serial number of that table. */
+  /** The name's digest in a table of string keys, and the serial number of that table. */
   lo = 0;
   hi = 0;
   hashedFor = UNKNOWN;

@@ -16,10 +16,10 @@ import type { Entry, Identity } from './entry.js';
 import type { NameIndex } from './indexes.js';
 import { Key } from './key.js';
 import { KeyTable } from './key-table.js';
-import { Markers } from './markers/markers.js';
 import type { Heads } from './small/heads.js';
 import type { SavedList } from './small/saved-list.js';
 import { emptyList, segmentedFrom } from './small/small-filter.js';
+import { Strings } from './strings/strings.js';
 
 /** At this many, growing an index still takes only milliseconds. */
 export const MAX_KEYS = 8_000_000;
@@ -38,7 +38,7 @@ function randomSecret(): Uint8Array {
   return secrets[--secretsLeft];
 }
 
-/** Named filters, and the markers that SET NX makes. Every change goes through here, and so reaches `changes`. */
+/** Named filters, and the string keys that SET NX makes. Every change goes through here, and so reaches `changes`. */
 export class Keyspace {
   changes: ChangeLog | null = null;
   /** Each snapshot in progress puts a map here. It is given, by id, the first name of each filter that is renamed. */
@@ -48,7 +48,7 @@ export class Keyspace {
   expired = 0;
   /** The time spent on changes and on forgetting since the last snapshot began. A restart would have to spend it again. */
   replayMs = 0;
-  readonly markers: Markers;
+  readonly strings: Strings;
   private table: KeyTable;
   /** It changes whenever a filter loses its name. */
   private version = 0;
@@ -62,7 +62,7 @@ export class Keyspace {
     private readonly newSecret: () => Uint8Array = randomSecret,
   ) {
     this.table = this.newTable();
-    this.markers = new Markers(budget, newSecret, this);
+    this.strings = new Strings(budget, newSecret, this);
   }
 
   /** The number of filters. */
@@ -80,7 +80,7 @@ export class Keyspace {
   }
 
   get bytes(): number {
-    return this.table.bytes + this.markers.bytes;
+    return this.table.bytes + this.strings.bytes;
   }
 
   /** `key` has one character for each byte. */
@@ -256,7 +256,7 @@ export class Keyspace {
     this.version++;
     this.closing.push(this.table);
     this.table = this.newTable();
-    this.markers.dropAll();
+    this.strings.dropAll();
     this.changes?.droppedAll(now);
     this.dropInSlices();
   }
@@ -267,7 +267,7 @@ export class Keyspace {
       if (this.closing[0].closeNext()) return true;
       this.closing.shift();
     }
-    return this.markers.finishDropping();
+    return this.strings.finishDropping();
   }
 
   /** Gives its memory back, and records nothing. */

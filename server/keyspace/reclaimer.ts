@@ -10,8 +10,8 @@ const HEADROOM_SHARE = 1 / 32;
  * full server thus spends a few percent of its time on passes, and a small one looks again for every refusal.
  */
 const SEGMENTS_A_MILLISECOND = 100;
-/** Rebuilding a table of markers takes far longer than visiting a filter's segment, so it counts as one for each so many. */
-const MARKERS_A_SEGMENT = 100;
+/** Rebuilding a table of string keys takes far longer than visiting a filter's segment, so it counts as one for each so many. */
+const STRINGS_A_SEGMENT = 100;
 const ONE_SEGMENT = { over: true };
 const STEPS_BETWEEN_CLOCK_CHECKS = 8;
 
@@ -81,8 +81,8 @@ export class Reclaimer {
           yield;
         } while (next > 0 && !entry.dropped);
       }
-      for (const scanned of keyspace.markers.sweep(time)) {
-        this.segmentsVisited += 1 + scanned / MARKERS_A_SEGMENT;
+      for (const scanned of keyspace.strings.sweep(time)) {
+        this.segmentsVisited += 1 + scanned / STRINGS_A_SEGMENT;
         yield;
       }
     }

@@ -9,7 +9,7 @@ const MAX_PAUSE_MS = 6000;
 /** A visit to a key takes time even when nothing is due, so many keys lengthen the pause further. */
 const MIN_PAUSE_MS_A_KEY = 0.1;
 const MAX_PAUSE_MS_A_KEY = 0.3;
-const MAX_PAUSE_MS_A_MARKER = 0.001;
+const MAX_PAUSE_MS_A_STRING = 0.001;
 /** Pausing this many times as long as a pass took keeps idle sweeps under 0.5% of a core. */
 const PAUSE_FACTOR = 300;
 /** An expired key is missing whether or not it has been dropped, and an idle server pays for each time that it wakes. */
@@ -78,12 +78,12 @@ export class Sweeper {
 
   private pauseMs(): number {
     let keys = 0;
-    let markers = 0;
+    let strings = 0;
     for (const { keyspace } of this.backend.stores()) {
       keys += keyspace.size;
-      markers += keyspace.markers.count;
+      strings += keyspace.strings.count;
     }
-    const longest = Math.max(MAX_PAUSE_MS, keys * MAX_PAUSE_MS_A_KEY + markers * MAX_PAUSE_MS_A_MARKER);
+    const longest = Math.max(MAX_PAUSE_MS, keys * MAX_PAUSE_MS_A_KEY + strings * MAX_PAUSE_MS_A_STRING);
     return Math.min(longest, Math.max(keys * MIN_PAUSE_MS_A_KEY, MIN_PAUSE_MS + this.busyMs * PAUSE_FACTOR));
   }
 
@@ -108,7 +108,7 @@ export class Sweeper {
         if (!entry.dropped && time.now < entry.expiresAt) this.inspect(entry, store);
         if (this.slice.over) yield;
       }
-      for (const _moved of keyspace.markers.sweep(time)) if (this.slice.over) yield;
+      for (const _moved of keyspace.strings.sweep(time)) if (this.slice.over) yield;
     }
   }
 }

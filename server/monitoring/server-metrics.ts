@@ -95,7 +95,7 @@ export function addServiceMetrics(registry: Registry, { backend, budget, session
     backend.stores().reduce((total, store) => total + (store.serving ? store.keyspace.size : 0), 0),
   );
   add('setnx_keys', 'Keys that SET NX made.', () =>
-    backend.stores().reduce((total, store) => total + (store.serving ? store.keyspace.markers.count : 0), 0),
+    backend.stores().reduce((total, store) => total + (store.serving ? store.keyspace.strings.count : 0), 0),
   );
 
   if (backend.persistence() === null) return;

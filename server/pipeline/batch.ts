@@ -28,7 +28,7 @@ export class FrameBatch {
   readonly keyIndexes = new Int32Array(MAX_FRAMES);
   /** By key: its store, or null if that is on another node. */
   readonly stores: (Store | null)[] = new Array(MAX_FRAMES).fill(null);
-  /** By key: whether a filter's command names it. Any other command may find a marker there. */
+  /** By key: whether a filter's command names it. Any other command may find a string key there. */
   readonly namesFilter = new Uint8Array(MAX_FRAMES);
   /** By key: the id of the filter that the look-ahead found, and for which it hashed the key's items. */
   readonly hashedFor = new Float64Array(MAX_FRAMES);

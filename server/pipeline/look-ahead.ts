@@ -8,7 +8,7 @@ import type { Filter } from '../filters/core/filter.js';
 import { SipHash } from '../kernel/siphash.js';
 import type { Entry } from '../keyspace/entry.js';
 import type { Keyspace } from '../keyspace/keyspace.js';
-import type { MarkerTable } from '../keyspace/markers/table.js';
+import type { StringTable } from '../keyspace/strings/table.js';
 import { keepRead, Prefetcher } from '../memory/prefetch.js';
 import type { FrameBatch } from './batch.js';
 import { NOT_HASHED } from './batch.js';
@@ -16,7 +16,7 @@ import { NOT_HASHED } from './batch.js';
 export function lookAhead(batch: FrameBatch): void {
   if (batch.frames.length < 2 || batch.keyCount === 0) return;
   findFilters(batch);
-  if (batch.keyCount > 1) prefetchMarkers(batch);
+  if (batch.keyCount > 1) prefetchStrings(batch);
   hashItems(batch);
   prefetchItems(batch);
   Prefetcher.readNoted();
@@ -44,21 +44,21 @@ function findFilters(batch: FrameBatch): void {
   for (let key = 0, at = 0; key < keyCount; key++) filtersOf(batch, key)?.lookUp(keys[key], scratch[2 * at++]);
 }
 
-/** The table in which a key may name a marker. */
-function markersOf({ stores, namesFilter }: FrameBatch, key: number): MarkerTable | null {
-  return namesFilter[key] === 1 ? null : (stores[key]?.keyspace.markers.firstTable ?? null);
+/** The table in which a key may name a string key. */
+function stringsOf({ stores, namesFilter }: FrameBatch, key: number): StringTable | null {
+  return namesFilter[key] === 1 ? null : (stores[key]?.keyspace.strings.firstTable ?? null);
 }
 
-function prefetchMarkers(batch: FrameBatch): void {
+function prefetchStrings(batch: FrameBatch): void {
   const { keys, keyCount, hashes, scratch, frames } = batch;
   for (let key = 0; key < keyCount; key++) {
-    const table = markersOf(batch, key);
+    const table = stringsOf(batch, key);
     if (table !== null) hashes.push(table.hasher, keys[key].start, keys[key].end);
   }
   if (hashes.count === 0) return;
   hashes.finish(frames.view, scratch);
   for (let key = 0, at = 0; key < keyCount; key++) {
-    const table = markersOf(batch, key);
+    const table = stringsOf(batch, key);
     if (table === null) continue;
     keys[key].setDigest(table.serial, scratch[at++], scratch[at++]);
     table.prefetch(keys[key].lo, keys[key].hi, keys[key].slot);

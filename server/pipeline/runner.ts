@@ -5,7 +5,7 @@ import { CommandError, INTERNAL_ERROR } from '../../protocol/errors.js';
 import type { Reply } from '../../protocol/reply.js';
 import type { Handler, Pause, Services } from '../commands/context.js';
 import { WAIT_A_MOMENT } from '../commands/context.js';
-import { isMarker } from '../commands/filter-lookup.js';
+import { isStringKey } from '../commands/filter-lookup.js';
 import { NOT_READY } from '../commands/overdue-work.js';
 import { EXEC_OVERDUE, requireFewItems } from '../commands/work-limits.js';
 import { FilterError } from '../filters/core/errors.js';
@@ -139,11 +139,11 @@ export function commitOfAll(stores: readonly Store[]): Commit | null {
   return commits.length > 1 ? Commit.all(commits, PARTLY_APPLIED) : (commits[0] ?? null);
 }
 
-/** Whether a frame's key may be shown. A name that is, was or will be a marker's is one of the users' items. */
+/** Whether a frame's key may be shown. A name that is, was or will be a string key's is one of the users' items. */
 function namesFilter({ command, batch, store }: FrameCall, frame: number): boolean {
   if (command.spec.firstKey === 0) return false;
   const key = batch.keyOf(frame);
-  return command.spec.family !== null ? !isMarker(store, key) : store.keyspace.findKey(key, store.time) !== null;
+  return command.spec.family !== null ? !isStringKey(store, key) : store.keyspace.findKey(key, store.time) !== null;
 }
 
 function isGenerator(result: Reply | Generator<Pause, Reply>): result is Generator<Pause, Reply> {

@@ -3,8 +3,8 @@ import { CLAIMED } from '../filters/core/answers.js';
 import { DECAY_CONTROLS, type DecayControl } from '../filters/core/filter.js';
 import type { ChangeLog, Delivery } from '../keyspace/change-log.js';
 import type { Entry, Identity } from '../keyspace/entry.js';
-import { ENTRY_BYTES, lowWordOf, tagOf } from '../keyspace/markers/entries.js';
-import type { MarkerTable } from '../keyspace/markers/table.js';
+import { ENTRY_BYTES, lowWordOf, tagOf } from '../keyspace/strings/entries.js';
+import type { StringTable } from '../keyspace/strings/table.js';
 import { ByteWriter } from './bytes.js';
 import { writeIdentity, writePlan } from './identity.js';
 
@@ -37,8 +37,8 @@ export const ALTER = 84;
 /** Some parts of a filter that is being restored, and the end of a restore that did not finish. */
 export const DELIVER = 85;
 export const ABANDON = 86;
-/** The secret key of the markers that follow, and then the entry of a marker that is set, changed or deleted. */
-export const MARKER_TABLE = 87;
+/** The secret key of the string keys that follow, and then the entry of a string key that is set, changed or deleted. */
+export const STRING_TABLE = 87;
 export const MARK = 88;
 
 export const DIGEST_RECORD_BYTES = 9;
@@ -50,7 +50,7 @@ export class RecordWriter implements ChangeLog {
   private time = -1;
   private id = 0;
   private lease: Lease | null = null;
-  private markerTable: MarkerTable | null = null;
+  private stringTable: StringTable | null = null;
 
   /** `onFirstRecord` is called as each batch begins. */
   constructor(
@@ -77,7 +77,7 @@ export class RecordWriter implements ChangeLog {
     this.time = -1;
     this.id = 0;
     this.lease = null;
-    this.markerTable = null;
+    this.stringTable = null;
     return out.written;
   }
 
@@ -168,10 +168,10 @@ export class RecordWriter implements ChangeLog {
     this.added(entry, CLAIM + change - CLAIMED, lo, hi, now);
   }
 
-  marked(table: MarkerTable, lo: number, hi: number, slot: number, deadline: number, now: number): void {
+  marked(table: StringTable, lo: number, hi: number, slot: number, deadline: number, now: number): void {
     this.markTime(now);
-    if (table !== this.markerTable) this.begin(MARKER_TABLE, null, now).blob(table.secret);
-    this.markerTable = table;
+    if (table !== this.stringTable) this.begin(STRING_TABLE, null, now).blob(table.secret);
+    this.stringTable = table;
     const at = this.out.take(1 + ENTRY_BYTES);
     const { view } = this.out;
     view.setUint8(at, MARK);

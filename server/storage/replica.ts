@@ -6,8 +6,8 @@ import { DECAY_CONTROLS, type Filter, NO_DEADLINE, prefetchAll } from '../filter
 import { BATCH_ITEMS } from '../kernel/layout.js';
 import type { Entry } from '../keyspace/entry.js';
 import { Keyspace } from '../keyspace/keyspace.js';
-import { deadlineIn, slotIn } from '../keyspace/markers/entries.js';
-import type { MarkerTable } from '../keyspace/markers/table.js';
+import { deadlineIn, slotIn } from '../keyspace/strings/entries.js';
+import type { StringTable } from '../keyspace/strings/table.js';
 import type { MemoryBudget } from '../memory/budget.js';
 import { deliver } from './backup/arrivals.js';
 import { ByteReader } from './bytes.js';
@@ -28,11 +28,11 @@ import {
   EXPIRY,
   LEASE,
   MARK,
-  MARKER_TABLE,
   REMOVE,
   RENAME,
   RENEW,
   SKEW,
+  STRING_TABLE,
   TIME,
   UNPARK,
   USE,
@@ -100,7 +100,7 @@ export class Replica {
     const { budget } = keyspace;
     if ((budget.used <= budget.limit && budget.heapHasRoom) || budget.used < this.sweepAt) return;
     for (const entry of keyspace.list()) keyspace.sweepFrom(entry, 0, time, NO_DEADLINE);
-    for (const _moved of keyspace.markers.sweep({ now: time }));
+    for (const _moved of keyspace.strings.sweep({ now: time }));
     this.sweepAt = budget.used * GROWTH_BETWEEN_SWEEPS;
   }
 
@@ -128,8 +128,8 @@ export class Replica {
     let entry: Entry | null = null;
     let savedAt = 0;
     let lease = NO_LEASE;
-    let markerSecret: Buffer = NO_SECRET;
-    let markerTable: MarkerTable | null = null;
+    let stringSecret: Buffer = NO_SECRET;
+    let stringTable: StringTable | null = null;
     while (!input.done) {
       const position = start + input.at;
       const opcode = input.byte();
@@ -156,11 +156,11 @@ export class Replica {
       } else if (opcode === MARK) {
         const [lo, hi, low, tag] = [input.int32(), input.int32(), input.int32(), input.int32()];
         if (!due) continue;
-        if (markerTable === null || markerTable.isClosed) markerTable = keyspace.markers.tableFor(markerSecret);
-        markerTable.put(lo, hi, slotIn(tag), deadlineIn(low, tag), this.time);
-      } else if (opcode === MARKER_TABLE) {
-        markerSecret = input.blob();
-        markerTable = null;
+        if (stringTable === null || stringTable.isClosed) stringTable = keyspace.strings.tableFor(stringSecret);
+        stringTable.put(lo, hi, slotIn(tag), deadlineIn(low, tag), this.time);
+      } else if (opcode === STRING_TABLE) {
+        stringSecret = input.blob();
+        stringTable = null;
       } else if (opcode === LEASE) {
         lease = { tokenLo: input.int32(), tokenHi: input.int32(), deadline: input.varint() };
       } else if (opcode === TIME) {

@@ -1,8 +1,8 @@
 import { messageOf, quoted } from '../../protocol/errors.js';
 import type { SegmentedFilter } from '../filters/core/filter.js';
 import type { Entry } from '../keyspace/entry.js';
-import { forEachEntry } from '../keyspace/markers/entries.js';
 import type { SavedList } from '../keyspace/small/saved-list.js';
+import { forEachEntry } from '../keyspace/strings/entries.js';
 import { ByteReader } from './bytes.js';
 import type { FlawHandler } from './errors.js';
 import { endOf, FILE_HEADER_BYTES, type Frame, FrameReader } from './frames.js';
@@ -10,7 +10,7 @@ import { readIdentity } from './identity.js';
 import type { StoredSnapshot } from './journal.js';
 import type { Replica } from './replica.js';
 import { readSmallFilters } from './small-filters.js';
-import { CLAIMS, END, HEAD, MARKERS, SEGMENT, SMALL_FILTERS, START } from './snapshot-writer.js';
+import { CLAIMS, END, HEAD, SEGMENT, SMALL_FILTERS, START, STRINGS } from './snapshot-writer.js';
 
 /** Loads a snapshot into an empty replica. */
 export class SnapshotReader {
@@ -86,9 +86,9 @@ export class SnapshotReader {
         replica.noteSaved(saved.id, savedAt);
       };
       readSmallFilters(input, take, (error) => this.flaw(messageOf(error)));
-    } else if (kind === MARKERS) {
+    } else if (kind === STRINGS) {
       keyspace.budget.waive(() => {
-        const table = keyspace.markers.tableFor(input.blob());
+        const table = keyspace.strings.tableFor(input.blob());
         forEachEntry(input.blob(), (lo, hi, slot, deadline) => table.put(lo, hi, slot, deadline, 0));
       });
     } else if (kind === END) {

@@ -16,7 +16,7 @@ export const END = 4;
 // The rest are of format 2.
 export const CLAIMS = 5;
 export const SMALL_FILTERS = 6;
-export const MARKERS = 7;
+export const STRINGS = 7;
 
 /** A chunk ends at either bound, which keeps the work for one to about a millisecond. */
 const CHUNK_BYTES = 128 * 1024;
@@ -73,7 +73,7 @@ class PartWriter {
       out.double(subject.skew);
       yield;
       yield* this.writeFilters();
-      yield* this.writeMarkers();
+      yield* this.writeStrings();
       this.begin(END);
       out.varint(this.nextId);
       out.varint(subject.time);
@@ -142,9 +142,9 @@ class PartWriter {
     }
   }
 
-  private *writeMarkers(): Generator<void> {
-    for (const { secret, entries } of this.keyspace.markers.save({ now: this.subject.time })) {
-      this.begin(MARKERS);
+  private *writeStrings(): Generator<void> {
+    for (const { secret, entries } of this.keyspace.strings.save({ now: this.subject.time })) {
+      this.begin(STRINGS);
       this.out.blob(secret);
       this.out.blob(entries);
       yield;

@@ -4,14 +4,14 @@ import { DEFAULT_OPTIONS, planFor } from '../../server/commands/bloom/options.js
 import { OUT_OF_MEMORY } from '../../server/filters/core/answers.js';
 import { Key } from '../../server/keyspace/key.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
-import { MISSING, NEVER } from '../../server/keyspace/markers/entries.js';
+import { MISSING, NEVER } from '../../server/keyspace/strings/entries.js';
 import { MemoryBudget } from '../../server/memory/budget.js';
 import { alteredPlan } from '../../server/plans.js';
 import { deliver } from '../../server/storage/backup/arrivals.js';
 import { Dump } from '../../server/storage/backup/dump.js';
 import { BackupWriter } from '../../server/storage/backup/file.js';
-import { readMarkerPart } from '../../server/storage/backup/markers.js';
 import { partsIn } from '../../server/storage/backup/parts.js';
+import { readStringPart } from '../../server/storage/backup/strings.js';
 import { ByteWriter } from '../../server/storage/bytes.js';
 import { DamageError, NewerFormatError, refuseFlaw } from '../../server/storage/errors.js';
 import {
@@ -99,17 +99,17 @@ function makeHistory(random: Random) {
         keyspace.control(entry, random.pick(['stop', 'start', 'step']), now);
     }
     for (let count = random.below(20); count > 0; count--) {
-      const name = Key.of(`marker-${random.below(40)}`);
+      const name = Key.of(`string-${random.below(40)}`);
       const deadline = random.pick([NEVER, now + 1 + random.below(3000)]);
-      if (keyspace.markers.deadlineOf(name, now) === MISSING) keyspace.markers.add(name, deadline, now);
-      else keyspace.markers.change(name, random.pick([MISSING, deadline]), now);
+      if (keyspace.strings.deadlineOf(name, now) === MISSING) keyspace.strings.add(name, deadline, now);
+      else keyspace.strings.change(name, random.pick([MISSING, deadline]), now);
     }
     history.log.push(Buffer.from(records.takeBatch()));
     if (batch === 4) history.snapshot = payloadsOf({ keyspace, position: records.position, time: now, skew: 0 });
     if (batch !== 5) continue;
     history.now = now;
     for (
-      const dump = new Dump({ keyspace, time: { now }, wall: () => now, wants: () => true, wantsMarkers: true });
+      const dump = new Dump({ keyspace, time: { now }, wall: () => now, wants: () => true, wantsStrings: true });
       !dump.done;
     )
       history.backup.push(...partsIn(Buffer.from(dump.nextChunk())));
@@ -221,13 +221,13 @@ export async function fuzzBackup(random: Random) {
   const keyspace = new Keyspace(new MemoryBudget(2 ** 20));
   let outcome = 'loaded';
   try {
-    for (const { key, chunk, isFirst, markers } of piecesOf(
+    for (const { key, chunk, isFirst, strings } of piecesOf(
       (offset, length) => file.subarray(offset, offset + length),
       'f',
     )) {
       if (isFirst) keyspace.arrivals.abandonAll(now);
-      const saved = markers === undefined ? null : readMarkerPart(chunk);
-      if (saved) keyspace.markers.merge(saved.secret, saved.entries, now - saved.time, now);
+      const saved = strings === undefined ? null : readStringPart(chunk);
+      if (saved) keyspace.strings.merge(saved.secret, saved.entries, now - saved.time, now);
       else deliver(keyspace, { arrival: 1, id: keyspace.nextId, keyBytes: key, timeShift: 0, chunk }, now);
       assert(keyspace.budget.used <= keyspace.budget.limit);
     }

@@ -19,8 +19,8 @@ it.each([
     busyMs += passMs;
     return [];
   });
-  const markers = { count: 0, sweep: () => [] };
-  const keyspace = { size: keys, sweepLists: () => 0, listObjects, compact: () => false, markers };
+  const strings = { count: 0, sweep: () => [] };
+  const keyspace = { size: keys, sweepLists: () => 0, listObjects, compact: () => false, strings };
   const sweeper = new Sweeper(
     { stores: () => [{ keyspace, time: { now: 0 } }] },
     { read() {} },

@@ -52,8 +52,8 @@ export class Backup {
 
   /** Without `replace`, the server must be empty. `mayRefuse` says which refusals are allowed. */
   async restore(client: Client, world: World, replace: boolean, mayRefuse: (reply) => boolean) {
-    const markers = [...this.keys].filter(([, { type }]) => ['string', 'unknown'].includes(type));
-    for (const [name] of markers) world.set(name, UNKNOWN);
+    const strings = [...this.keys].filter(([, { type }]) => ['string', 'unknown'].includes(type));
+    for (const [name] of strings) world.set(name, UNKNOWN);
     world.commit();
     const commands = this.pieces.map(({ key, data }) =>
       key === null ? ['backup.mark', 0, data] : ['backup.load', key, replace ? 'replace' : 'new', data],
@@ -62,7 +62,7 @@ export class Backup {
     const failed = new Set<string | null>();
     for (const [at, { key, isLast }] of this.pieces.entries()) {
       const reply = replies[at];
-      // A name may have been a marker's and a filter's at different moments of the backup.
+      // A name may have been a string key's and a filter's at different moments of the backup.
       const wasBoth = isError(reply, 'BUSYKEY') && this.keys.get(key) === UNKNOWN;
       if (isError(reply) && !failed.has(key) && !wasBoth && !mayRefuse(reply))
         throw new Error(`the restore of ${key} failed: ${reply.error}`);
@@ -70,7 +70,7 @@ export class Backup {
       else if (key !== null && isLast) world.set(key, this.keys.get(key));
       world.commit();
     }
-    if (!replace && !failed.has(null)) for (const [name, value] of markers) world.set(name, value);
+    if (!replace && !failed.has(null)) for (const [name, value] of strings) world.set(name, value);
     // No record of the server's stands for this change, so it goes with the last that does.
     world.commit();
     if (failed.size === 0) await this.findSurvivors(client, world, mayRefuse);

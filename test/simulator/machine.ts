@@ -196,15 +196,15 @@ export class Machine {
   }
 }
 
-/** What `ebbd restore` would send, of the file that `ebbd backup` would make of these chunks. Markers have no key. */
+/** What `ebbd restore` would send, of the file that `ebbd backup` would make of these chunks. String keys have no key. */
 export function piecesOfBackup(chunks: string[]) {
   const writer = new BackupWriter();
   const frames = [Buffer.from(writer.header())];
   for (const chunk of chunks) if (chunk !== '') frames.push(Buffer.from(writer.frame(Buffer.from(chunk, 'latin1'))));
   const file = Buffer.concat([...frames, writer.end()]);
   const pieces = piecesOf((offset, length) => file.subarray(offset, offset + length), 'the backup');
-  return Array.from(pieces, ({ key, chunk, isLast, markers }) => ({
-    key: markers === undefined ? key.toString('latin1') : null,
+  return Array.from(pieces, ({ key, chunk, isLast, strings }) => ({
+    key: strings === undefined ? key.toString('latin1') : null,
     data: chunk.toString('latin1'),
     isLast,
   }));

@@ -68,7 +68,7 @@ test("the present format's fixture has every kind of record", () => {
         if (opcode === TIME || opcode === USE || opcode === LEASE) input.varint();
         else if (opcode === CREATE) readIdentity(input);
         else if (opcode === CONTROL) input.byte();
-        else if (opcode === records.RENAME || opcode === records.MARKER_TABLE) input.blob();
+        else if (opcode === records.RENAME || opcode === records.STRING_TABLE) input.blob();
         else if (opcode === records.MARK) input.at += 16;
         else if (opcode === records.ALTER) readPlan(input);
         else if (opcode === records.ABANDON) input.varint();

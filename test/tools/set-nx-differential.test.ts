@@ -46,7 +46,7 @@ function generator(random: Random) {
       () => [random.pick(['TYPE', 'TTL', 'PTTL', 'PERSIST', 'EXPIRETIME', 'PEXPIRETIME']), name()],
       () => (random.below(10) === 0 ? ['FLUSHALL'] : ['RENAME', name(), name()]),
     ])();
-    // The last time that Redis takes is later than the last that a marker keeps.
+    // The last time that Redis takes is later than the last that a string key keeps.
     if (words.includes('9223372036854775807') && words.some((word) => /^pxat$/i.test(word))) return one();
     return random.below(30) === 0 ? words.slice(0, 1 + random.below(2)) : words;
   };

@@ -2,8 +2,8 @@ import { resolve } from 'node:path';
 import { slotsOfGroup } from '../../../protocol/slots.js';
 import { dumpDirectory } from '../../storage/backup/directory.js';
 import { BackupWriter } from '../../storage/backup/file.js';
-import { countOf, readMarkerPart } from '../../storage/backup/markers.js';
-import { END, MARKERS, partsIn } from '../../storage/backup/parts.js';
+import { END, partsIn, STRINGS } from '../../storage/backup/parts.js';
+import { countOf, readStringPart } from '../../storage/backup/strings.js';
 import { withOutput } from './output.js';
 import { Progress } from './progress.js';
 import { Servers } from './servers.js';
@@ -23,12 +23,12 @@ interface Portion {
   /** A group's first portion comes again if its reading was interrupted, and then cancels the earlier ones. */
   readonly isFirst: boolean;
   readonly chunk: Buffer;
-  readonly markersLeftOut: number;
+  readonly stringsLeftOut: number;
   /** The filters that the user may not read. */
   readonly hidden: number;
 }
 
-type ReadReply = [groups: number, cursor: Buffer, chunk: Buffer, markersLeftOut: number, hidden?: number];
+type ReadReply = [groups: number, cursor: Buffer, chunk: Buffer, stringsLeftOut: number, hidden?: number];
 
 export async function backup(file: string, { url, dir, match, timeout, allowPartial }: BackupFlags): Promise<void> {
   if ((url === undefined) === (dir === undefined)) throw new Error('give either --url or --dir');
@@ -37,38 +37,38 @@ export async function backup(file: string, { url, dir, match, timeout, allowPart
   const portions =
     url === undefined ? dumpStopped(resolve(dir as string), pattern) : dumpServers(url, pattern, timeout);
   const progress = new Progress('Saving');
-  let markersLeftOut = 0;
+  let stringsLeftOut = 0;
   await withOutput(file, async (write, mayReplaceKeys) => {
     const writer = new BackupWriter();
     await write(writer.header());
-    let start = { group: -1, position: 0, filters: 0, markers: 0 };
+    let start = { group: -1, position: 0, filters: 0, strings: 0 };
     for await (const portion of portions) {
       const { group, chunk } = portion;
       if (group !== start.group) {
-        start = { group, position: writer.position, filters: progress.filters, markers: progress.markers };
+        start = { group, position: writer.position, filters: progress.filters, strings: progress.strings };
       } else if (portion.isFirst) {
         await write(writer.cancelFrom(start.position));
-        [progress.filters, progress.markers] = [start.filters, start.markers];
+        [progress.filters, progress.strings] = [start.filters, start.strings];
       }
-      if (match === '*' && !allowPartial && portion.hidden + portion.markersLeftOut > 0)
+      if (match === '*' && !allowPartial && portion.hidden + portion.stringsLeftOut > 0)
         throw notSaved('this user may not read every key; use one with allkeys, or choose keys with --match');
-      markersLeftOut += portion.markersLeftOut;
+      stringsLeftOut += portion.stringsLeftOut;
       if (chunk.length === 0) continue;
       const parts = [...partsIn(chunk)];
-      for (const part of parts) if (part[0] === MARKERS) progress.markers += countOf(readMarkerPart(part));
+      for (const part of parts) if (part[0] === STRINGS) progress.strings += countOf(readStringPart(part));
       progress.add(parts.filter((part) => part[0] === END).length, chunk.length);
       await write(writer.frame(chunk));
     }
-    if (progress.filters + progress.markers === 0 && !allowPartial) {
+    if (progress.filters + progress.strings === 0 && !allowPartial) {
       if (match !== '*') throw notSaved('no key matches --match');
       if (mayReplaceKeys) throw notSaved('there are no keys; check that this is the right server and data directory');
     }
     await write(writer.end());
   }).finally(() => progress.clear());
   console.error(`Saved ${progress.summary}.`);
-  if (markersLeftOut === 0) return;
+  if (stringsLeftOut === 0) return;
   console.error(
-    `Left out ${markersLeftOut} of the keys, which SET NX made. Their names are not kept, so only a backup without --match, by a user with all keys, holds them.`,
+    `Left out ${stringsLeftOut} of the keys, which SET NX made. Their names are not kept, so only a backup without --match, by a user with all keys, holds them.`,
   );
 }
 
@@ -79,7 +79,7 @@ function notSaved(reason: string): Error {
 async function* dumpStopped(dir: string, pattern: Buffer): AsyncGenerator<Portion> {
   const dump = await dumpDirectory(dir, pattern.toString('latin1'));
   for (let isFirst = true; !dump.done || isFirst; isFirst = false)
-    yield { group: 0, isFirst, chunk: dump.nextChunk(), markersLeftOut: dump.markersLeftOut, hidden: 0 };
+    yield { group: 0, isFirst, chunk: dump.nextChunk(), stringsLeftOut: dump.stringsLeftOut, hidden: 0 };
 }
 
 async function* dumpServers(url: string, pattern: Buffer, timeoutMs: number): AsyncGenerator<Portion> {
@@ -97,12 +97,12 @@ async function* dumpServers(url: string, pattern: Buffer, timeoutMs: number): As
   };
   try {
     for (let group = 0, readings = 0, next: ReturnType<typeof read> | null = read(0, 1, '0'); next !== null; ) {
-      const [isFirst, [groups, cursor, chunk, markersLeftOut, hidden = 0]]: [boolean, ReadReply] = await next;
+      const [isFirst, [groups, cursor, chunk, stringsLeftOut, hidden = 0]]: [boolean, ReadReply] = await next;
       if (isFirst && ++readings > MAX_READINGS_OF_GROUP)
         throw new Error(
           `the backup was interrupted ${MAX_READINGS_OF_GROUP} times, by lost connections or by an output that stalled`,
         );
-      const portion = { group, isFirst, chunk, markersLeftOut, hidden };
+      const portion = { group, isFirst, chunk, stringsLeftOut, hidden };
       if (String(cursor) === '0') [group, readings] = [group + 1, 0];
       next = group < groups ? read(group, groups, String(cursor)) : null;
       yield portion;

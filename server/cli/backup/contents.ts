@@ -7,29 +7,29 @@ const positionOf = ({ place }: Piece): number => place.frame.position + place.at
 export class Contents {
   /** The name that each filter is restored under. */
   readonly names: string[] = [];
-  readonly hasMarkers: boolean;
+  readonly hasStrings: boolean;
   /** A backup of format 2 may have two filters under one name. The later keeps it. These are the others, by position. */
   readonly renamed = new Map<number, { saved: string; name: string }>();
   private readonly cancelled: { from: number; to: number }[] = [];
 
   constructor(pieces: Iterable<Piece>) {
     const starts: number[] = [];
-    let [start, firstMarkers] = [0, Number.POSITIVE_INFINITY];
+    let [start, firstStrings] = [0, Number.POSITIVE_INFINITY];
     for (const piece of pieces) {
       if (piece.isFirst) start = positionOf(piece);
       const from = piece.cancelsFrom;
       if (from !== undefined) {
         this.cancelled.push({ from, to: start });
         starts.length = this.names.length = starts.findLastIndex((position) => position < from) + 1;
-        if (firstMarkers >= from) firstMarkers = Number.POSITIVE_INFINITY;
-      } else if (piece.markers !== undefined) {
-        firstMarkers = Math.min(firstMarkers, start);
+        if (firstStrings >= from) firstStrings = Number.POSITIVE_INFINITY;
+      } else if (piece.strings !== undefined) {
+        firstStrings = Math.min(firstStrings, start);
       } else if (piece.isLast) {
         starts.push(start);
         this.names.push(piece.key.toString('latin1'));
       }
     }
-    this.hasMarkers = Number.isFinite(firstMarkers);
+    this.hasStrings = Number.isFinite(firstStrings);
     this.makeNamesDistinct(starts);
   }
 

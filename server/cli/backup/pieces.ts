@@ -1,7 +1,7 @@
 import { messageOf, quoted } from '../../../protocol/errors.js';
 import { chunksOf, FIRST_FRAME, type FilePlace, type ReadAt } from '../../storage/backup/file.js';
-import { countOf, readMarkerPart } from '../../storage/backup/markers.js';
-import { BEGIN, CANCEL, END, MARKERS, readBeginning } from '../../storage/backup/parts.js';
+import { BEGIN, CANCEL, END, readBeginning, STRINGS } from '../../storage/backup/parts.js';
+import { countOf, readStringPart } from '../../storage/backup/strings.js';
 import { ByteReader } from '../../storage/bytes.js';
 
 /** Where a piece starts: its frame, and its offset in that frame's chunk. */
@@ -18,7 +18,7 @@ export interface Piece {
   readonly isLast: boolean;
   readonly place: PiecePlace;
   /** Set if the piece is a run of SET NX keys, and no filter. Its chunk is then the one part, and its key is empty. */
-  readonly markers?: number;
+  readonly strings?: number;
   /** Set if the piece only cancels those from this position up to itself. */
   readonly cancelsFrom?: number;
 }
@@ -45,10 +45,10 @@ export function* piecesOf(
       for (let start = input.at, isFirst = false; !input.done; ) {
         const at = input.at;
         const part = input.blob();
-        if (part[0] === MARKERS || part[0] === CANCEL) {
+        if (part[0] === STRINGS || part[0] === CANCEL) {
           const meaning =
-            part[0] === MARKERS
-              ? { markers: countOf(readMarkerPart(part)) }
+            part[0] === STRINGS
+              ? { strings: countOf(readStringPart(part)) }
               : { cancelsFrom: new ByteReader(part.subarray(1)).varint() };
           pieces.push({ key: NO_KEY, chunk: part, isFirst: true, isLast: true, place: { frame, at }, ...meaning });
           key = null;

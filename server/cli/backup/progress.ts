@@ -3,15 +3,15 @@ import { formatSize } from '../../../protocol/units.js';
 const REDRAW_MS = 200;
 const CLEAR_LINE = '\r\x1b[K';
 
-export function describeKeys(filters: number, markers: number): string {
+export function describeKeys(filters: number, strings: number): string {
   const text = `${filters} ${filters === 1 ? 'filter' : 'filters'}`;
-  return markers === 0 ? text : `${text} and ${markers} SET NX ${markers === 1 ? 'key' : 'keys'}`;
+  return strings === 0 ? text : `${text} and ${strings} SET NX ${strings === 1 ? 'key' : 'keys'}`;
 }
 
-/** Counts filters, markers and bytes. On a terminal it keeps a line of standard error up to date. */
+/** Counts filters, string keys and bytes. On a terminal it keeps a line of standard error up to date. */
 export class Progress {
   filters = 0;
-  markers = 0;
+  strings = 0;
   bytes = 0;
   private drawnAt = Number.NEGATIVE_INFINITY;
 
@@ -34,6 +34,6 @@ export class Progress {
   }
 
   get summary(): string {
-    return `${describeKeys(this.filters, this.markers)}, ${formatSize(this.bytes)}`;
+    return `${describeKeys(this.filters, this.strings)}, ${formatSize(this.bytes)}`;
   }
 }

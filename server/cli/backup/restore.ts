@@ -7,10 +7,10 @@ import { slotOfKey } from '../../../protocol/slots.js';
 import { MAX_CHUNK_BYTES, type ReadAt } from '../../storage/backup/file.js';
 import { FILE_MODE } from '../../storage/local/disk.js';
 import { Contents } from './contents.js';
-import { MarkerSender } from './markers.js';
 import { type Piece, type PiecePlace, piecesOf } from './pieces.js';
 import { Progress } from './progress.js';
 import { Servers } from './servers.js';
+import { StringSender } from './strings.js';
 
 interface RestoreFlags {
   readonly url?: string;
@@ -94,7 +94,7 @@ async function checkFirst(servers: Servers, pieces: Iterable<Piece>, replace: bo
   for (let at = 0; !replace && at < contents.names.length; at += MAX_IN_FLIGHT)
     await Promise.all(contents.names.slice(at, at + MAX_IN_FLIGHT).map(look));
   // This also finds out, before anything is changed, whether the user may restore them.
-  const held = contents.hasMarkers ? await new MarkerSender(servers).countHeld() : 0;
+  const held = contents.hasStrings ? await new StringSender(servers).countHeld() : 0;
   if (held > 0 && !replace && found === 0)
     throw new Error(
       "the server already has SET NX keys, and their names cannot be compared with the backup's; give --replace to keep both",
@@ -116,10 +116,10 @@ class Restorer {
   ) {}
 
   async run(): Promise<void> {
-    const sender = new MarkerSender(this.servers);
+    const sender = new StringSender(this.servers);
     try {
       for (let rest = this.pieces(), piece = rest.next().value; piece; piece = rest.next().value) {
-        if (piece.markers !== undefined) await this.sendMarkers(sender, piece.chunk, piece.markers);
+        if (piece.strings !== undefined) await this.sendStrings(sender, piece.chunk, piece.strings);
         else if (piece.isFirst && piece.isLast) await this.addSmall(piece);
         else rest = await this.sendLarge(piece, rest);
       }
@@ -130,12 +130,12 @@ class Restorer {
     }
   }
 
-  private async sendMarkers(sender: MarkerSender, part: Buffer, markers: number): Promise<void> {
+  private async sendStrings(sender: StringSender, part: Buffer, strings: number): Promise<void> {
     await this.sendSmall();
     await sender.send(part).catch((error) => {
       throw new Error(`some SET NX keys were not restored: ${messageOf(error)}`);
     });
-    this.progress.markers += markers;
+    this.progress.strings += strings;
     this.progress.add(0, part.length);
   }
 

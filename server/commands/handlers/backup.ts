@@ -5,12 +5,12 @@ import { bulk } from '../../../protocol/reply.js';
 import { groupOfSlot } from '../../../protocol/slots.js';
 import type { Store } from '../../keyspace/backend.js';
 import { Key } from '../../keyspace/key.js';
-import { forEachEntry, MISSING } from '../../keyspace/markers/entries.js';
+import { forEachEntry, MISSING } from '../../keyspace/strings/entries.js';
 import type { Session } from '../../session/session.js';
 import { deliver } from '../../storage/backup/arrivals.js';
 import { Dump } from '../../storage/backup/dump.js';
-import { readMarkerPart } from '../../storage/backup/markers.js';
 import { BEGIN, type Beginning, partsIn, readBeginning } from '../../storage/backup/parts.js';
+import { readStringPart } from '../../storage/backup/strings.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
 import type { Call, Handlers, Services } from '../context.js';
 
@@ -84,13 +84,13 @@ function startReading({ session, services, args }: Call, store: Store): Reading 
   if (args[1] !== '0') throw new CommandError('this reading has ended; start again from cursor 0', 'TRYAGAIN');
   const matches = compileGlob(args[2]);
   const wants = (key: Buffer): boolean => matches(key.toString('latin1')) && session.user?.mayUse(key) === true;
-  const wantsMarkers = args[2] === '*' && session.user?.hasAllKeys === true;
+  const wantsStrings = args[2] === '*' && session.user?.hasAllKeys === true;
   const source = {
     keyspace: store.keyspace,
     time: store.time,
     wall: () => services.clock.source.wall(),
     wants,
-    wantsMarkers,
+    wantsStrings,
   };
   return new Reading(session, new Dump(source));
 }
@@ -108,13 +108,13 @@ function storeOfGroup({ stores, args }: Call): Store {
   return store;
 }
 
-function mergeMarkers(part: Buffer, store: Store, services: Services): void {
-  const saved = readMarkerPart(part);
+function mergeStrings(part: Buffer, store: Store, services: Services): void {
+  const saved = readStringPart(part);
   const groups = services.backend.groupCount ?? 1;
   forEachEntry(saved.entries, (_lo, _hi, slot) => {
     if (groupOfSlot(slot, groups) !== store.index) throw new Error(`slot ${slot} is not in slot group ${store.index}`);
   });
-  store.keyspace.markers.merge(saved.secret, saved.entries, timeShiftFor(saved, store, services), store.time.now);
+  store.keyspace.strings.merge(saved.secret, saved.entries, timeShiftFor(saved, store, services), store.time.now);
 }
 
 function startRestoring({ session, services, store, args }: Call, beginning: Beginning): Restoring {
@@ -147,17 +147,17 @@ function load(call: Call, chunk: Buffer): number {
   // Only the filter in the backup has its secret key, so an attempt whose reply was lost has restored it.
   if (existing && mode === 'again' && secret.equals(existing.filter.secret)) return 1;
   const name = Key.of(key);
-  if (existing || (mode !== 'replace' && keyspace.markers.deadlineOf(name, store.time.now) !== MISSING))
+  if (existing || (mode !== 'replace' && keyspace.strings.deadlineOf(name, store.time.now) !== MISSING))
     throw new CommandError('Target key name already exists.', 'BUSYKEY');
   const keyBytes = Buffer.from(key, 'latin1');
   const isComplete = deliver(keyspace, { arrival, id: keyspace.nextId, keyBytes, timeShift, chunk }, store.time.now);
-  if (isComplete) keyspace.markers.change(name, MISSING, store.time.now);
+  if (isComplete) keyspace.strings.change(name, MISSING, store.time.now);
   return Number(isComplete);
 }
 
 export const BACKUP_HANDLERS: Handlers = {
   /**
-   * Replies with the number of slot groups, the next cursor or 0, a chunk, and the markers and the filters left out so
+   * Replies with the number of slot groups, the next cursor or 0, a chunk, and the string keys and the filters left out so
    * far. With a pattern the filters are not counted, since that would let a user find out the names of others' keys.
    */
   'backup.read'(call) {
@@ -173,7 +173,7 @@ export const BACKUP_HANDLERS: Handlers = {
     reading.next = [args[0], cursor, args[2]].join(' ');
     if (dump.done) session.endTransfer();
     const hidden = args[2] === '*' ? dump.filtersLeftOut : 0;
-    return [services.backend.groupCount ?? 1, cursor, bulk(chunk), dump.markersLeftOut, hidden];
+    return [services.backend.groupCount ?? 1, cursor, bulk(chunk), dump.stringsLeftOut, hidden];
   },
 
   /** With no data it only describes the group. */
@@ -187,11 +187,11 @@ export const BACKUP_HANDLERS: Handlers = {
       );
     const store = storeOfGroup(call);
     try {
-      if (part.length > 0) mergeMarkers(part, store, services);
+      if (part.length > 0) mergeStrings(part, store, services);
     } catch (error) {
       throw error instanceof CommandError ? error : new CommandError(`cannot restore the keys: ${messageOf(error)}`);
     }
-    return [services.backend.groupCount ?? 1, store.keyspace.markers.count];
+    return [services.backend.groupCount ?? 1, store.keyspace.strings.count];
   },
 
   /** Replies 1 once the filter is there, and 0 while it needs more parts. */

@@ -67,10 +67,10 @@ const SECTIONS: Record<string, (services: Services) => Fields> = {
     total_net_input_bytes: services.stats.inputBytes,
     total_net_output_bytes: services.stats.outputBytes,
     rejected_connections: services.stats.rejectedConnections,
-    expired_keys: total(services, ({ expired, markers }) => expired + markers.expired),
+    expired_keys: total(services, ({ expired, strings }) => expired + strings.expired),
     evicted_keys: 0,
     filters_created_by_default: services.stats.defaultFilters,
-    setnx_keys: total(services, ({ markers }) => markers.count),
+    setnx_keys: total(services, ({ strings }) => strings.count),
     total_error_replies: [...services.stats.errors.values()].reduce((sum, count) => sum + count, 0),
   }),
   Replication: () => ({ role: 'master', connected_slaves: 0 }),
@@ -92,8 +92,8 @@ const SECTIONS: Record<string, (services: Services) => Fields> = {
     Object.fromEntries([...stats.errors].map(([code, count]) => [`errorstat_${code}`, `count=${count}`])),
   Cluster: ({ backend }) => ({ cluster_enabled: Number(backend.clustered) }),
   Keyspace(services): Fields {
-    const keys = total(services, ({ size, markers }) => size + markers.count);
-    const expires = total(services, ({ expiring, markers }) => expiring + markers.expiring);
+    const keys = total(services, ({ size, strings }) => size + strings.count);
+    const expires = total(services, ({ expiring, strings }) => expiring + strings.expiring);
     return keys === 0 ? {} : { db0: `keys=${keys},expires=${expires},avg_ttl=0` };
   },
 };

@@ -2,7 +2,7 @@ import { noValuesError } from '../../../protocol/drop-in-commands.js';
 import { CommandError, printable } from '../../../protocol/errors.js';
 import { OK, status } from '../../../protocol/reply.js';
 import { Key } from '../../keyspace/key.js';
-import { NEVER } from '../../keyspace/markers/entries.js';
+import { NEVER } from '../../keyspace/strings/entries.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
 import type { Call, Handler, Handlers } from '../context.js';
 import {
@@ -127,7 +127,7 @@ export const KEY_HANDLERS: Handlers = {
     return 1;
   },
   dbsize: ({ stores }) =>
-    stores.reduce((total, { keyspace, time }) => total + keyspace.liveKeys(time.now) + keyspace.markers.count, 0),
+    stores.reduce((total, { keyspace, time }) => total + keyspace.liveKeys(time.now) + keyspace.strings.count, 0),
   flushdb: flush,
   flushall: flush,
   *'memory|usage'({ args, store }) {

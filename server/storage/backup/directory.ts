@@ -26,6 +26,6 @@ export async function dumpDirectory(dir: string, pattern: string): Promise<Dump>
     time,
     wall: () => wall,
     wants: (key) => matches(key.toString('latin1')),
-    wantsMarkers: pattern === '*',
+    wantsStrings: pattern === '*',
   });
 }

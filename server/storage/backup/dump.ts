@@ -3,9 +3,9 @@ import type { Keyspace } from '../../keyspace/keyspace.js';
 import { TimeSlice } from '../../time-slice.js';
 import { ByteWriter } from '../bytes.js';
 import { CHUNK_BYTES } from './file.js';
-import { markerPart } from './markers.js';
 import { END, partsOf } from './parts.js';
-import { type MarkerRun, RenamedMarkers } from './renamed-markers.js';
+import { RenamedStrings, type StringRun } from './renamed-strings.js';
+import { stringPart } from './strings.js';
 
 const SLICE_MS = 3;
 
@@ -18,12 +18,12 @@ export interface DumpSource {
   readonly time: FilterTime;
   wall(): number;
   wants(key: Buffer): boolean;
-  /** Markers have no names to choose them by, so a dump has all or none. */
-  readonly wantsMarkers: boolean;
+  /** String keys have no names to choose them by, so a dump has all or none. */
+  readonly wantsStrings: boolean;
 }
 
 /**
- * Reads the filters of a keyspace in order of id, and then its markers, while it goes on working. Each key has the name
+ * Reads the filters of a keyspace in order of id, and then its string keys, while it goes on working. Each key has the name
  * that it had at the start, so no name comes twice. Only this dump knows those names, so no other can go on from it.
  */
 export class Dump {
@@ -34,25 +34,25 @@ export class Dump {
   private readonly endId: number;
   private current: { id: number; parts: Generator<Buffer> } | null = null;
   private readonly formerNames = new Map<number, Buffer>();
-  private readonly renamedMarkers = new RenamedMarkers();
-  private readonly markers = this.markerRuns();
-  private hasMarkersLeft: boolean;
+  private readonly renamedStrings = new RenamedStrings();
+  private readonly strings = this.stringRuns();
+  private hasStringsLeft: boolean;
 
   constructor(readonly source: DumpSource) {
-    const { keyspace, wantsMarkers } = source;
+    const { keyspace, wantsStrings } = source;
     this.endId = keyspace.nextId;
-    this.hasMarkersLeft = wantsMarkers;
+    this.hasStringsLeft = wantsStrings;
     keyspace.formerNames.add(this.formerNames);
-    if (wantsMarkers) keyspace.markers.renameWatchers.add(this.renamedMarkers);
+    if (wantsStrings) keyspace.strings.renameWatchers.add(this.renamedStrings);
   }
 
   get done(): boolean {
-    return !this.hasFiltersLeft && !this.hasMarkersLeft;
+    return !this.hasFiltersLeft && !this.hasStringsLeft;
   }
 
-  /** The markers that it does not hold, once it is done. */
-  get markersLeftOut(): number {
-    return this.done && !this.source.wantsMarkers ? this.source.keyspace.markers.count : 0;
+  /** The string keys that it does not hold, once it is done. */
+  get stringsLeftOut(): number {
+    return this.done && !this.source.wantsStrings ? this.source.keyspace.strings.count : 0;
   }
 
   /** The chunk may be empty, and is good until the next is asked for. */
@@ -60,7 +60,7 @@ export class Dump {
     out.length = 0;
     for (const slice = new TimeSlice(SLICE_MS); !this.done && out.length < CHUNK_BYTES && !slice.over; ) {
       if (!this.hasFiltersLeft) {
-        this.writeNextMarkers();
+        this.writeNextStrings();
         continue;
       }
       this.current ??= this.openNextKey();
@@ -79,15 +79,15 @@ export class Dump {
   close(): void {
     const { keyspace } = this.source;
     keyspace.formerNames.delete(this.formerNames);
-    keyspace.markers.renameWatchers.delete(this.renamedMarkers);
+    keyspace.strings.renameWatchers.delete(this.renamedStrings);
     this.closeFilter();
   }
 
-  private *markerRuns(): Generator<MarkerRun> {
+  private *stringRuns(): Generator<StringRun> {
     const { keyspace, time } = this.source;
-    for (const run of keyspace.markers.save(time)) yield this.renamedMarkers.withoutNewNames(run);
-    keyspace.markers.renameWatchers.delete(this.renamedMarkers);
-    yield* this.renamedMarkers.underFirstNames;
+    for (const run of keyspace.strings.save(time)) yield this.renamedStrings.withoutNewNames(run);
+    keyspace.strings.renameWatchers.delete(this.renamedStrings);
+    yield* this.renamedStrings.underFirstNames;
   }
 
   private closeFilter(): void {
@@ -99,11 +99,11 @@ export class Dump {
     return this.lastId < this.endId - 1;
   }
 
-  private writeNextMarkers(): void {
+  private writeNextStrings(): void {
     const { time, wall } = this.source;
-    const { done, value } = this.markers.next();
-    if (done) this.hasMarkersLeft = false;
-    else out.blob(markerPart({ ...value, time: time.now, wall: Math.round(wall()) }, scratch));
+    const { done, value } = this.strings.next();
+    if (done) this.hasStringsLeft = false;
+    else out.blob(stringPart({ ...value, time: time.now, wall: Math.round(wall()) }, scratch));
   }
 
   private openNextKey(): Dump['current'] {

@@ -11,8 +11,8 @@ export const BEGIN = 1;
 export const CLAIMS = 2;
 export const SEGMENT = 3;
 export const END = 4;
-/** This kind stands between filters. markers.ts has its layout. */
-export const MARKERS = 5;
+/** This kind stands between filters. strings.ts has its layout. */
+export const STRINGS = 5;
 /** It has a frame to itself, and cancels all from a position in the file up to itself. */
 export const CANCEL = 6;
 

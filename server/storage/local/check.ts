@@ -16,7 +16,7 @@ import { DIRECTORY_MODE } from './open.js';
 export interface CheckReport {
   /** The filters that are sound, or were kept. */
   readonly filters: number;
-  readonly markers: number;
+  readonly strings: number;
   readonly flaws: readonly Flaw[];
   readonly tornBytes: number;
   /** Where the originals are, if it repaired. */
@@ -50,7 +50,7 @@ export async function checkDirectory(dir: string, repair: boolean): Promise<Chec
     const replica = await restore(journal, new MemoryBudget(), onFlaw);
     const report = {
       filters: replica.keyspace.size,
-      markers: replica.keyspace.markers.count,
+      strings: replica.keyspace.strings.count,
       flaws,
       tornBytes: journal.end?.tornBytes ?? 0,
       setAsideIn: null,

@@ -144,7 +144,7 @@ export class LocalBackend implements Backend, Store {
 
   private get isEmpty(): boolean {
     const { keyspace, time } = this;
-    return keyspace.liveKeys(time.now) + keyspace.markers.count + keyspace.arrivals.size === 0;
+    return keyspace.liveKeys(time.now) + keyspace.strings.count + keyspace.arrivals.size === 0;
   }
 
   private refuse(write: boolean): Refusal | null {

@@ -4,40 +4,40 @@ import { SECRET_BYTES } from '../../kernel/layout.js';
 import type { MemoryBudget } from '../../memory/budget.js';
 import type { Key } from '../key.js';
 import { forEachEntry, MISSING } from './entries.js';
-import { MarkerTable } from './table.js';
+import { StringTable } from './table.js';
 
 /** A restore adds a table for each secret key in the backup, and a search may have to look in every one. */
-export const MAX_MARKER_TABLES = 1024;
+export const MAX_STRING_TABLES = 1024;
 
-export const NO_ROOM_FOR_MARKER = 'the key does not fit within maxmemory';
+export const NO_ROOM_FOR_STRING = 'the key does not fit within maxmemory';
 
-/** Hears of every change to the markers, in order. */
-export interface MarkerLog {
-  marked(table: MarkerTable, lo: number, hi: number, slot: number, deadline: number, now: number): void;
+/** Hears of every change to the string keys, in order. */
+export interface StringLog {
+  marked(table: StringTable, lo: number, hi: number, slot: number, deadline: number, now: number): void;
 }
 
 export interface RenameWatcher {
-  renamed(tables: readonly MarkerTable[], from: Key, to: Key, now: number): void;
+  renamed(tables: readonly StringTable[], from: Key, to: Key, now: number): void;
 }
 
 /**
  * The keys that SET NX made in one keyspace. New ones go to the first table. There are others only after a restore, since
  * a digest cannot be moved to another secret key without its name. A name that several hold lives until its last deadline.
  */
-export class Markers {
+export class Strings {
   /** Each backup in progress puts one here. */
   readonly renameWatchers = new Set<RenameWatcher>();
-  private tables: MarkerTable[] = [];
-  private readonly closing: MarkerTable[] = [];
+  private tables: StringTable[] = [];
+  private readonly closing: StringTable[] = [];
   private expiredInClosed = 0;
 
   constructor(
     private readonly budget: MemoryBudget,
     private readonly newSecret: () => Uint8Array,
-    private readonly owner: { readonly changes: MarkerLog | null },
+    private readonly owner: { readonly changes: StringLog | null },
   ) {}
 
-  /** A marker that has expired counts until it is swept. */
+  /** A string key that has expired counts until it is swept. */
   get count(): number {
     return this.sum(({ entries }) => entries.count);
   }
@@ -59,12 +59,12 @@ export class Markers {
     return this.tables.length === 0;
   }
 
-  /** The table that takes new markers. */
-  get firstTable(): MarkerTable | null {
+  /** The table that takes new string keys. */
+  get firstTable(): StringTable | null {
     return this.isUnused ? null : this.tables[0];
   }
 
-  /** Gives the filter time at which the marker expires, or MISSING. */
+  /** Gives the filter time at which the string key expires, or MISSING. */
   deadlineOf(name: Key, now: number): number {
     const { tables } = this;
     let deadline = MISSING;
@@ -72,7 +72,7 @@ export class Markers {
     return deadline > now ? deadline : MISSING;
   }
 
-  /** Adds a marker unless it exists. Gives NEW, SEEN or OUT_OF_MEMORY. */
+  /** Adds a string key unless it exists. Gives NEW, SEEN or OUT_OF_MEMORY. */
   add(name: Key, deadline: number, now: number): number {
     if (this.tables.length > 1 && this.deadlineOf(name, now) !== MISSING) return SEEN;
     do {
@@ -87,7 +87,7 @@ export class Markers {
     return OUT_OF_MEMORY;
   }
 
-  /** Changes the deadline of a marker if it exists, or with MISSING deletes it. It needs no memory. */
+  /** Changes the deadline of a string key if it exists, or with MISSING deletes it. It needs no memory. */
   change(name: Key, deadline: number, now: number): void {
     for (const table of this.tables)
       if (held(table, name) > now) this.put(table, name.lo, name.hi, name.slot, deadline, now);
@@ -102,9 +102,9 @@ export class Markers {
   /** Takes in saved entries from a backup. `timeShift` turns their deadlines into this keyspace's filter time. */
   merge(secret: Uint8Array, entries: Buffer, timeShift: number, now: number): void {
     let table = this.find(secret) ?? null;
-    if (table === null && this.tables.length >= MAX_MARKER_TABLES)
+    if (table === null && this.tables.length >= MAX_STRING_TABLES)
       throw new CommandError(
-        `SET NX keys from at most ${MAX_MARKER_TABLES} servers or slot groups can be held at once`,
+        `SET NX keys from at most ${MAX_STRING_TABLES} servers or slot groups can be held at once`,
       );
     forEachEntry(entries, (lo, hi, slot, saved) => {
       const deadline = saved + timeShift;
@@ -119,17 +119,17 @@ export class Markers {
   }
 
   /** Gives the table that a record or a snapshot names. The budget must be waived. */
-  tableFor(secret: Uint8Array): MarkerTable {
+  tableFor(secret: Uint8Array): StringTable {
     if (secret.length !== SECRET_BYTES) throw new Error('a secret key has the wrong length');
-    return this.find(secret) ?? (this.open(secret) as MarkerTable);
+    return this.find(secret) ?? (this.open(secret) as StringTable);
   }
 
-  /** Gives every live entry, in runs that are each good until the next. The markers may change between one and the next. */
+  /** Gives every live entry, in runs that are each good until the next. The string keys may change between one and the next. */
   *save(time: { readonly now: number }): Generator<{ secret: Buffer; entries: Buffer }> {
     for (const table of this.tables) for (const entries of table.save(time)) yield { secret: table.secret, entries };
   }
 
-  /** Drops what has expired, and yields after each segment the number of markers that it had to visit. */
+  /** Drops what has expired, and yields after each segment the number of string keys that it had to visit. */
   *sweep(time: { readonly now: number }): Generator<number> {
     for (const table of this.tables) {
       for (let index = 0; !table.isClosed && index < table.segmentCount; index++) {
@@ -141,7 +141,7 @@ export class Markers {
     }
   }
 
-  /** Drops every marker, and records nothing. `finishDropping` gives the blocks back. */
+  /** Drops every string key, and records nothing. `finishDropping` gives the blocks back. */
   dropAll(): void {
     for (const table of this.tables) this.close(table);
   }
@@ -155,38 +155,38 @@ export class Markers {
     return false;
   }
 
-  private put(table: MarkerTable, lo: number, hi: number, slot: number, deadline: number, now: number): boolean {
+  private put(table: StringTable, lo: number, hi: number, slot: number, deadline: number, now: number): boolean {
     if (table.put(lo, hi, slot, deadline, now) !== NEW) return false;
     this.owner.changes?.marked(table, lo, hi, slot, deadline, now);
     return true;
   }
 
-  private find(secret: Uint8Array): MarkerTable | undefined {
+  private find(secret: Uint8Array): StringTable | undefined {
     return this.tables.find((table) => table.secret.equals(secret));
   }
 
   /** The list is replaced and not changed, here and in `close`, because a save or a sweep may be walking it. */
-  private open(secret: Uint8Array): MarkerTable | null {
-    if (!this.budget.allows(MarkerTable.INITIAL_BYTES)) return null;
-    const table = new MarkerTable(Buffer.from(new Uint8Array(secret).buffer), this.budget);
+  private open(secret: Uint8Array): StringTable | null {
+    if (!this.budget.allows(StringTable.INITIAL_BYTES)) return null;
+    const table = new StringTable(Buffer.from(new Uint8Array(secret).buffer), this.budget);
     this.tables = [...this.tables, table];
     return table;
   }
 
-  private close(table: MarkerTable): void {
+  private close(table: StringTable): void {
     this.tables = this.tables.filter((other) => other !== table);
     this.expiredInClosed += table.entries.expired;
     this.closing.push(table);
     table.close();
   }
 
-  private sum(measure: (table: MarkerTable) => number): number {
+  private sum(measure: (table: StringTable) => number): number {
     return this.tables.reduce((total, table) => total + measure(table), 0);
   }
 }
 
 /** The deadline that one table has for a name, which may have passed. */
-export function held(table: MarkerTable, name: Key): number {
+export function held(table: StringTable, name: Key): number {
   if (!table.mayHold(name.slot)) return MISSING;
   table.hash(name);
   return table.get(name.lo, name.hi, name.slot);

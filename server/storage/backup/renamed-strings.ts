@@ -1,19 +1,19 @@
 import type { Key } from '../../keyspace/key.js';
-import { ENTRY_BYTES, lowWordOf, tagOf } from '../../keyspace/markers/entries.js';
-import { held, type RenameWatcher } from '../../keyspace/markers/markers.js';
-import type { MarkerTable } from '../../keyspace/markers/table.js';
+import { ENTRY_BYTES, lowWordOf, tagOf } from '../../keyspace/strings/entries.js';
+import { held, type RenameWatcher } from '../../keyspace/strings/strings.js';
+import type { StringTable } from '../../keyspace/strings/table.js';
 
-export interface MarkerRun {
+export interface StringRun {
   readonly secret: Buffer;
   readonly entries: Buffer;
 }
 
-/** A rename can move a marker to a place that a dump has passed. This keeps such markers under their first names. */
-export class RenamedMarkers implements RenameWatcher {
-  readonly underFirstNames: MarkerRun[] = [];
+/** A rename can move a string key to a place that a dump has passed. This keeps such string keys under their first names. */
+export class RenamedStrings implements RenameWatcher {
+  readonly underFirstNames: StringRun[] = [];
   private readonly newDigests = new Set<string>();
 
-  renamed(tables: readonly MarkerTable[], from: Key, to: Key, now: number): void {
+  renamed(tables: readonly StringTable[], from: Key, to: Key, now: number): void {
     for (const table of tables) {
       const deadline = held(table, from);
       if (deadline > now && !this.newDigests.has(`${from.lo | 0} ${from.hi | 0}`)) {
@@ -26,7 +26,7 @@ export class RenamedMarkers implements RenameWatcher {
     }
   }
 
-  withoutNewNames(run: MarkerRun): MarkerRun {
+  withoutNewNames(run: StringRun): StringRun {
     if (this.newDigests.size === 0) return run;
     const { secret, entries } = run;
     const kept: Buffer[] = [];

@@ -1,7 +1,7 @@
 /**
- * A marker is a key that SET NX made. It is kept as an entry of four words: the two halves of its name's digest, the low
+ * A string key is a key that SET NX made. It is kept as an entry of four words: the two halves of its name's digest, the low
  * 32 bits of its deadline, and a tag that holds the deadline's other bits and the name's hash slot. The slot lets a
- * restore send the marker to the right node without its name. Memory, records, snapshots and backups all use this form.
+ * restore send the string key to the right node without its name. Memory, records, snapshots and backups all use this form.
  */
 import { SLOT_COUNT } from '../../../protocol/slots.js';
 import { STAMP, stampOf, TIME_LOW, timeIn } from '../../tables/exact/layout.js';
@@ -9,7 +9,7 @@ import { STAMP, stampOf, TIME_LOW, timeIn } from '../../tables/exact/layout.js';
 export const ENTRY_BYTES = 16;
 export const TAG = STAMP;
 
-/** The deadline of a marker that is not there. In a record, it deletes the marker. */
+/** The deadline of a string key that is not there. In a record, it deletes the string key. */
 export const MISSING = 0;
 export const NEVER = Number.POSITIVE_INFINITY;
 /** A later deadline is cut to this one, which is in the year 19,809. */

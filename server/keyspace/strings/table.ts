@@ -8,7 +8,7 @@ import { ExactTable } from '../../tables/exact/table.js';
 import type { Key } from '../key.js';
 import { cutDeadline, MISSING, NEVER, SLOT_BITS } from './entries.js';
 
-/** An entry's time is the deadline, and its tag is the hash slot. A marker takes 19 to 23 bytes. */
+/** An entry's time is the deadline, and its tag is the hash slot. A string key takes 19 to 23 bytes. */
 const LAYOUT: LayoutOptions = {
   payloadWords: 0,
   tagBits: SLOT_BITS,
@@ -20,22 +20,22 @@ const LAYOUT: LayoutOptions = {
 };
 
 /**
- * The markers whose names were hashed under one secret key. Every change sets or deletes one whole entry, so repeating
+ * The string keys whose names were hashed under one secret key. Every change sets or deletes one whole entry, so repeating
  * the changes in order gives the same table from any later state. A snapshot therefore needs no journal position for it.
  */
-export class MarkerTable {
+export class StringTable {
   static readonly INITIAL_BYTES = FILTER_OVERHEAD + new EntryLayout(LAYOUT).segmentBytes(MIN_CAPACITY);
 
   private static made = 0;
   /** No two tables have the same. */
-  readonly serial = ++MarkerTable.made;
+  readonly serial = ++StringTable.made;
   readonly hasher: SipHash;
   readonly entries: ExactTable;
   readonly memory: MemoryAccount;
-  /** The markers that have no deadline. */
+  /** The string keys that have no deadline. */
   permanent = 0;
   isClosed = false;
-  /** It holds no marker of a hash slot outside these. */
+  /** It holds no string key of a hash slot outside these. */
   private firstSlot = SLOT_COUNT;
   private lastSlot = -1;
   private segmentsFreed = 0;
@@ -78,7 +78,7 @@ export class MarkerTable {
 
   /**
    * Sets an entry, or with MISSING deletes it, and gives NEW. With `keepsLive`, it gives SEEN for one that has not expired.
-   * It gives OUT_OF_MEMORY, with no live marker changed, if the budget does not allow it.
+   * It gives OUT_OF_MEMORY, with no live string key changed, if the budget does not allow it.
    */
   put(lo: number, hi: number, slot: number, deadline: number, now: number, keepsLive = false): number {
     const { entries } = this;
@@ -101,7 +101,7 @@ export class MarkerTable {
     return NEW;
   }
 
-  /** Drops a segment's expired markers, and gives back the room that it can spare. Gives the markers visited. */
+  /** Drops a segment's expired string keys, and gives back the room that it can spare. Gives the string keys visited. */
   sweepSegment(index: number, now: number): number {
     const segment = this.entries.segments.nth(index);
     const { count } = segment;

@@ -1,11 +1,11 @@
 import { groupOfSlot, slotsOfGroup } from '../../../protocol/slots.js';
-import { byGroup, markerPart, readMarkerPart } from '../../storage/backup/markers.js';
+import { byGroup, readStringPart, stringPart } from '../../storage/backup/strings.js';
 import type { Servers } from './servers.js';
 
 const NO_DATA = Buffer.alloc(0);
 
 /** Sends the SET NX keys of a backup to their slot groups. Sending a part twice does no harm, so a failure is simply retried. */
-export class MarkerSender {
+export class StringSender {
   private groups: number | null = null;
 
   constructor(private readonly servers: Servers) {}
@@ -19,9 +19,9 @@ export class MarkerSender {
 
   async send(part: Buffer): Promise<void> {
     const groups = await this.groupCount();
-    const shares = byGroup(readMarkerPart(part), (slot) => groupOfSlot(slot, groups));
+    const shares = byGroup(readStringPart(part), (slot) => groupOfSlot(slot, groups));
     const outcomes = await Promise.allSettled(
-      Array.from(shares, ([group, share]) => this.call(group, markerPart(share))),
+      Array.from(shares, ([group, share]) => this.call(group, stringPart(share))),
     );
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
   }

@@ -1,11 +1,11 @@
-/** The part of a backup that holds a run of markers. Unlike a filter's parts, each stands alone and can be loaded twice. */
+/** The part of a backup that holds a run of string keys. Unlike a filter's parts, each stands alone and can be loaded twice. */
 import { SECRET_BYTES } from '../../kernel/layout.js';
-import { ENTRY_BYTES, requireWholeEntries, slotIn, TAG } from '../../keyspace/markers/entries.js';
+import { ENTRY_BYTES, requireWholeEntries, slotIn, TAG } from '../../keyspace/strings/entries.js';
 import { StateError } from '../../tables/state.js';
 import { ByteReader, ByteWriter } from '../bytes.js';
-import { MARKERS } from './parts.js';
+import { STRINGS } from './parts.js';
 
-export interface SavedMarkers {
+export interface SavedStrings {
   /** The filter time and the wall clock at one moment. */
   readonly time: number;
   readonly wall: number;
@@ -13,9 +13,9 @@ export interface SavedMarkers {
   readonly entries: Buffer;
 }
 
-export function markerPart({ time, wall, secret, entries }: SavedMarkers, out = new ByteWriter()): Buffer {
+export function stringPart({ time, wall, secret, entries }: SavedStrings, out = new ByteWriter()): Buffer {
   out.length = 0;
-  out.byte(MARKERS);
+  out.byte(STRINGS);
   out.varint(time);
   out.double(wall);
   out.blob(secret);
@@ -24,9 +24,9 @@ export function markerPart({ time, wall, secret, entries }: SavedMarkers, out = 
 }
 
 /** The secret key and the entries are views of the part. */
-export function readMarkerPart(part: Buffer): SavedMarkers {
+export function readStringPart(part: Buffer): SavedStrings {
   const input = new ByteReader(part);
-  if (input.byte() !== MARKERS) throw new StateError('this part holds no SET NX keys');
+  if (input.byte() !== STRINGS) throw new StateError('this part holds no SET NX keys');
   const saved = { time: input.varint(), wall: input.double(), secret: input.blob(), entries: input.blob() };
   if (!Number.isSafeInteger(saved.wall) || saved.secret.length !== SECRET_BYTES || !input.done)
     throw new StateError('a run of SET NX keys has an impossible form');
@@ -34,12 +34,12 @@ export function readMarkerPart(part: Buffer): SavedMarkers {
   return saved;
 }
 
-export function countOf({ entries }: SavedMarkers): number {
+export function countOf({ entries }: SavedStrings): number {
   return entries.length / ENTRY_BYTES;
 }
 
-/** Sorts the markers by the slot group that each belongs to. */
-export function byGroup(saved: SavedMarkers, groupOf: (slot: number) => number): Map<number, SavedMarkers> {
+/** Sorts the string keys by the slot group that each belongs to. */
+export function byGroup(saved: SavedStrings, groupOf: (slot: number) => number): Map<number, SavedStrings> {
   const { entries } = saved;
   const groups = new Map<number, ByteWriter>();
   for (let at = 0; at < entries.length; at += ENTRY_BYTES) {

@@ -1,7 +1,7 @@
 import { expect, it } from 'vitest';
 import { NEW, SEEN } from '../../server/filters/core/answers.js';
 import { Key } from '../../server/keyspace/key.js';
-import { LAST_DEADLINE, MISSING, NEVER } from '../../server/keyspace/markers/entries.js';
+import { LAST_DEADLINE, MISSING, NEVER } from '../../server/keyspace/strings/entries.js';
 import { MemoryBudget } from '../../server/memory/budget.js';
 import { Live } from '../storage/live.js';
 import { Random } from '../support/random.js';
@@ -15,7 +15,7 @@ it.each([1, 2, 3])(
     const budget = new MemoryBudget();
     const live = new Live(random, budget);
     const { keyspace } = live;
-    const { markers } = keyspace;
+    const { strings } = keyspace;
     const model = new Map();
     const expected = (name) => (model.get(name) > live.time ? model.get(name) : MISSING);
     const wrongIn = (held) => names.filter((name) => held.deadlineOf(name, live.time) !== expected(name)).length;
@@ -33,16 +33,16 @@ it.each([1, 2, 3])(
         return live.time;
       },
     };
-    let sweep = markers.sweep(clock);
+    let sweep = strings.sweep(clock);
     for (let step = 1; step <= 150_000; step++) {
       const name = random.pick(names);
-      if (markers.deadlineOf(name, live.time) !== expected(name)) expect.fail(`a deadline is wrong at step ${step}`);
+      if (strings.deadlineOf(name, live.time) !== expected(name)) expect.fail(`a deadline is wrong at step ${step}`);
       const isHeld = expected(name) !== MISSING;
       model.set(name, isHeld && random.below(3) === 0 ? MISSING : deadline());
-      if (isHeld) markers.change(name, model.get(name), live.time);
-      else if (markers.add(name, model.get(name), live.time) !== NEW) expect.fail(`an add failed at step ${step}`);
+      if (isHeld) strings.change(name, model.get(name), live.time);
+      else if (strings.add(name, model.get(name), live.time) !== NEW) expect.fail(`an add failed at step ${step}`);
       live.time += Number(random.below(4) === 0);
-      if (step % 500 === 0 && sweep.next().done) sweep = markers.sweep(clock);
+      if (step % 500 === 0 && sweep.next().done) sweep = strings.sweep(clock);
       if (step % 300 === 0) live.endBatch();
       if (step > 100_000 && step % 9000 === 0) live.saveChunk();
       // One history is flushed in the middle of its snapshot.
@@ -50,12 +50,12 @@ it.each([1, 2, 3])(
       keyspace.dropAll(live.time);
       model.clear();
     }
-    expect(wrongIn(markers)).toBe(0);
-    for (const withSnapshot of [true, false]) expect(wrongIn((await live.rebuild(withSnapshot)).markers)).toBe(0);
-    for (const _moved of markers.sweep(clock));
+    expect(wrongIn(strings)).toBe(0);
+    for (const withSnapshot of [true, false]) expect(wrongIn((await live.rebuild(withSnapshot)).strings)).toBe(0);
+    for (const _moved of strings.sweep(clock));
     const held = names.map(expected).filter((each) => each !== MISSING);
-    expect([markers.count, markers.expiring]).toEqual([held.length, held.filter((each) => each !== NEVER).length]);
-    expect([budget.used, held.length > 15_000]).toEqual([markers.bytes, true]);
+    expect([strings.count, strings.expiring]).toEqual([held.length, held.filter((each) => each !== NEVER).length]);
+    expect([budget.used, held.length > 15_000]).toEqual([strings.bytes, true]);
     keyspace.close();
     while (keyspace.finishDropping());
     expect([budget.used, budget.slabs.liveBytes]).toEqual([0, 0]);
@@ -65,36 +65,36 @@ it.each([1, 2, 3])(
 it.each([1, 2])('answers adds with many repeats as a Map does, while segments split (seed %i)', async (seed) => {
   const random = new Random(seed);
   const live = new Live(random);
-  const { markers } = live.keyspace;
+  const { strings } = live.keyspace;
   const model = new Map();
   for (let round = 0; round < 1500; round++) {
     const few = Array.from({ length: 48 }, () => `name-${random.below(names.length)}`);
     const keys = Array.from({ length: 64 }, () => random.pick(few));
     for (const key of keys) {
-      // Nothing expires at first, so that segments split both with and without expired markers.
+      // Nothing expires at first, so that segments split both with and without expired string keys.
       const deadline = live.time + (round < 300 ? 300 : 1) + random.below(1200);
       const expected = model.get(key) > live.time ? SEEN : NEW;
-      if (markers.add(Key.of(key), deadline, live.time) !== expected) expect.fail(`${key} is wrong in round ${round}`);
+      if (strings.add(Key.of(key), deadline, live.time) !== expected) expect.fail(`${key} is wrong in round ${round}`);
       if (expected === NEW) model.set(key, deadline);
     }
     live.time++;
   }
   const deadlines = names.map((_name, n) => (model.get(`name-${n}`) > live.time ? model.get(`name-${n}`) : MISSING));
   live.endBatch();
-  for (const held of [markers, (await live.rebuild(false)).markers])
+  for (const held of [strings, (await live.rebuild(false)).strings])
     expect(names.filter((name, n) => held.deadlineOf(name, live.time) !== deadlines[n]).length).toBe(0);
-  for (const _moved of markers.sweep({ now: live.time }));
-  expect(markers.count).toBe(deadlines.filter((deadline) => deadline !== MISSING).length);
+  for (const _moved of strings.sweep({ now: live.time }));
+  expect(strings.count).toBe(deadlines.filter((deadline) => deadline !== MISSING).length);
 });
 
 it('spreads a forged backup whose digests are all alike over its segments', () => {
   const live = new Live(new Random(1));
-  const { markers } = live.keyspace;
+  const { strings } = live.keyspace;
   const secret = Buffer.alloc(16);
   for (let run = 0; run < 8; run++) {
     const words = Int32Array.from({ length: 8192 * 4 }, (_, at) => [0, run * 8192 + (at >> 2), 0, -1 << 14][at % 4]);
-    markers.merge(secret, Buffer.from(words.buffer), 0, live.time);
+    strings.merge(secret, Buffer.from(words.buffer), 0, live.time);
   }
-  const sizes = Array.from(markers.save({ now: live.time }), ({ entries }) => entries.length / 16);
-  expect([markers.count, sizes.length <= 64, Math.min(...sizes) > 500]).toEqual([65_536, true, true]);
+  const sizes = Array.from(strings.save({ now: live.time }), ({ entries }) => entries.length / 16);
+  expect([strings.count, sizes.length <= 64, Math.min(...sizes) > 500]).toEqual([65_536, true, true]);
 });
