@@ -17,3 +17,18 @@ export function sameBytes(a: DataView, aStart: number, b: DataView, bStart: numb
 export function copyWords(from: DataView, start: number, to: DataView, toStart: number, length: number): void {
   for (let at = 0; at < length; at += 4) to.setInt32(toStart + at, from.getInt32(start + at, true), true);
 }
+
+/** From this many bytes on, a call into the runtime is quicker after all. */
+const MIN_FILLED_BYTES = 256;
+
+/** The two runs must not overlap. */
+export function copyBytes(from: DataView, start: number, to: DataView, toStart: number, length: number): void {
+  if (length >= MIN_FILLED_BYTES) {
+    // From or to shared memory, as a slab is, `set` would copy a byte at a time.
+    const source = new Uint8Array(from.buffer, from.byteOffset + start, length);
+    Buffer.from(to.buffer, to.byteOffset + toStart, length).fill(source);
+    return;
+  }
+  copyWords(from, start, to, toStart, length & ~3);
+  for (let at = length & ~3; at < length; at++) to.setUint8(toStart + at, from.getUint8(start + at));
+}

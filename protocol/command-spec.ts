@@ -43,6 +43,8 @@ export interface CommandSpec {
   /** The positions of its keys; 0 if it has none, and a `lastKey` of -1 runs to the end. */
   readonly firstKey: number;
   readonly lastKey: number;
+  /** From one key to the next. */
+  readonly keyStep: number;
   /** Whether it reads or changes the keys as a whole. */
   readonly wholeKeyspace: boolean;
   /** Whether its last argument is bulk data, which is never made into a string. */
@@ -88,9 +90,16 @@ export function command(
   args: readonly ArgumentSpec[] = [],
   extra: Partial<CommandSpec> = {},
 ): CommandSpec {
-  const firstKey = args[0]?.type === 'key' ? name.split('|').length : 0;
+  const firstKey = (args[0]?.arguments?.[0] ?? args[0])?.type === 'key' ? name.split('|').length : 0;
   const lastKey = firstKey > 0 && args[0].multiple ? -1 : firstKey;
-  const defaults = { wholeKeyspace: false, hasPayload: false, subcommands: [], family: null, operation: null };
+  const defaults = {
+    keyStep: 1,
+    wholeKeyspace: false,
+    hasPayload: false,
+    subcommands: [],
+    family: null,
+    operation: null,
+  };
   return { name, arity, group, summary, flags, arguments: args, firstKey, lastKey, ...defaults, ...extra };
 }
 
@@ -126,7 +135,8 @@ export function acceptsCount(spec: CommandSpec, count: number): boolean {
 }
 
 export function isKeyPosition(spec: CommandSpec, index: number): boolean {
-  return spec.firstKey > 0 && index >= spec.firstKey && (spec.lastKey < 0 || index <= spec.lastKey);
+  const { firstKey, lastKey, keyStep } = spec;
+  return firstKey > 0 && index >= firstKey && (lastKey < 0 || index <= lastKey) && (index - firstKey) % keyStep === 0;
 }
 
 function usageOfArgument(argument: ArgumentSpec): string {

@@ -22,16 +22,16 @@ const VALUE = text('value');
 const ERROR_RATE: ArgumentSpec = { name: 'error_rate', type: 'double' };
 const EXPANSION = optional(integer('expansion', 'EXPANSION'));
 const NONSCALING = optional(word('NONSCALING'));
-const LIFETIME: ArgumentSpec = {
-  name: 'expiration',
-  type: 'oneof',
-  arguments: [
-    integer('seconds', 'EX'),
-    integer('milliseconds', 'PX'),
-    integer('unix-time-seconds', 'EXAT'),
-    integer('unix-time-milliseconds', 'PXAT'),
-  ],
-};
+const TIMES = [
+  integer('seconds', 'EX'),
+  integer('milliseconds', 'PX'),
+  integer('unix-time-seconds', 'EXAT'),
+  integer('unix-time-milliseconds', 'PXAT'),
+];
+const choice = (name: string, ...choices: ArgumentSpec[]): ArgumentSpec =>
+  optional({ name, type: 'oneof', arguments: choices });
+const STORES: CommandFlag[] = ['write', 'denyoom'];
+const CHANGES: CommandFlag[] = ['write', 'fast'];
 const USE_BACKUP = 'Replies with an error that points to ebbd backup.';
 
 export const DROP_IN_COMMANDS: readonly CommandSpec[] = [
@@ -40,12 +40,65 @@ export const DROP_IN_COMMANDS: readonly CommandSpec[] = [
     [
       'set',
       -3,
-      'Remembers the key and discards the value. Replies OK if the key is new, and null if it exists.',
-      ['write', 'denyoom'],
-      [KEY, VALUE, word('NX'), optional(LIFETIME)],
+      'Stores a value, in the place of any key with that name. Replies OK, or null if the condition fails. With GET it replies with the value before.',
+      STORES,
+      [
+        KEY,
+        VALUE,
+        choice('condition', word('NX'), word('XX'), text('expected', 'IFEQ')),
+        optional(word('GET')),
+        choice('expiration', ...TIMES, word('KEEPTTL')),
+      ],
     ],
     ['setnx', 3, 'SET with NX and no lifetime. Replies 1 if the key is new, and 0 if it exists.', ADDS, [KEY, VALUE]],
-    ['get', 2, 'Replies with an error, because ebbd keeps no values.', READ, [KEY]],
+    ['setex', 4, 'SET with EX.', STORES, [KEY, integer('seconds'), VALUE]],
+    ['psetex', 4, 'SET with PX.', STORES, [KEY, integer('milliseconds'), VALUE]],
+    [
+      'mset',
+      -3,
+      'Sets all the keys, with no lifetime, or none of them.',
+      STORES,
+      [many({ name: 'data', type: 'block', arguments: [KEY, VALUE] })],
+      { keyStep: 2 },
+    ],
+    ['get', 2, 'Replies with the value, or null if the key is missing.', READ, [KEY]],
+    [
+      'mget',
+      -2,
+      'Replies with an array of values, with null for each key that is missing or is no string.',
+      READ,
+      [many(KEY)],
+    ],
+    ['getdel', 2, 'GET, and then deletes the key.', CHANGES, [KEY]],
+    [
+      'getex',
+      -2,
+      "GET, and then changes the key's lifetime.",
+      CHANGES,
+      [KEY, choice('expiration', ...TIMES, word('PERSIST'))],
+    ],
+    ['incr', 2, 'INCRBY with 1.', ADDS, [KEY]],
+    [
+      'incrby',
+      3,
+      'Adds to a signed 64-bit integer, and replies with the sum. A missing key counts as 0.',
+      ADDS,
+      [KEY, integer('increment')],
+    ],
+    [
+      'delex',
+      -2,
+      'Deletes the key, if its value meets the condition. Replies 1 if it did, and otherwise 0.',
+      CHANGES,
+      [KEY, choice('condition', text('expected', 'IFEQ'), text('unwanted', 'IFNE'))],
+    ],
+    [
+      'delifeq',
+      3,
+      'Deletes the key if it has this value. Replies 1 if it did, and otherwise 0.',
+      CHANGES,
+      [KEY, VALUE],
+    ],
   ),
   ...group(
     'bf',
@@ -96,13 +149,6 @@ export const DROP_IN_COMMANDS: readonly CommandSpec[] = [
 ];
 
 const GUIDE = 'see "Coming from Redis" in its manual (docs/coming-from-redis.md)';
-
-/** `what` is the command, or the form of it, that would need a value. */
-export function noValuesError(what: string): CommandError {
-  return new CommandError(
-    `ebbd keeps no values, so it cannot serve ${what}; it offers SET with NX, SETNX, EXISTS, DEL, TTL and EXPIRE; ${GUIDE}`,
-  );
-}
 
 /** The commands of Redis 7 and of its usual modules that ebbd lacks. */
 const WELL_KNOWN = new RegExp(

@@ -10,6 +10,9 @@ export interface FrameLimits {
 
 export const MAX_KEY_BYTES = 64 * KIB;
 
+/** The longest value of a string key. */
+export const MAX_VALUE_BYTES = MIB;
+
 /** The most items, or keys, in one command. */
 export const MAX_ITEMS = 100_000;
 

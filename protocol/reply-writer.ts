@@ -1,3 +1,4 @@
+import { copyBytes } from './bytes.js';
 import { OK, type Reply } from './reply.js';
 import { takeSpare } from './spare-buffer.js';
 
@@ -5,8 +6,10 @@ const INITIAL_BYTES = 512;
 const NO_BYTES = Buffer.alloc(0);
 /** ":0\r\n" as a little-endian word. */
 const ZERO_REPLY = 0x0a0d303a;
-/** "*0\r\n" likewise. */
+/** "*0\r\n", "$0\r\n" and "\r\n" likewise. */
 const EMPTY_ARRAY = 0x0a0d302a;
+const EMPTY_BULK = 0x0a0d3024;
+const CRLF = 0x0a0d;
 /** "+OK\r", "$-1\r" and "_\r\n" likewise. */
 const OK_REPLY = 0x0d4b4f2b;
 const NULL_REPLY = 0x0d312d24;
@@ -51,6 +54,16 @@ export class ReplyWriter {
     else this.digitLine(EMPTY_ARRAY, count);
   }
 
+  /** Writes a string from where it lies. */
+  bulkAt(view: DataView, start: number, length: number): void {
+    if (length > 9) this.line('$', `${length}`);
+    else this.digitLine(EMPTY_BULK, length);
+    if (this.length + length + CRLF_BYTES > this.bytes.length) this.grow(length + CRLF_BYTES);
+    copyBytes(view, start, this.view, this.length, length);
+    this.view.setUint16(this.length + length, CRLF, true);
+    this.length += length + CRLF_BYTES;
+  }
+
   /** `text` starts with the error's code. */
   error(text: string): void {
     this.raw(`-${oneLine(text)}\r\n`);
@@ -63,7 +76,8 @@ export class ReplyWriter {
     else if (reply === null) this.raw(modern ? '_\r\n' : '$-1\r\n');
     else if (reply === OK) this.okOrNull(true);
     else if (!('kind' in reply)) this.aggregate(`*${reply.length}`, reply);
-    else if (reply.kind === 'bytes') this.bulk(reply.bytes);
+    else if (reply.kind === 'bytes')
+      this.bulkAt(new DataView(reply.bytes.buffer), reply.bytes.byteOffset, reply.bytes.length);
     else if (reply.kind === 'encoded array') this.encodedArray(reply.count, reply.bytes, reply.start);
     else if (reply.kind === 'set') this.aggregate(`${modern ? '~' : '*'}${reply.members.length}`, reply.members);
     else if (reply.kind === 'map')
@@ -88,12 +102,6 @@ export class ReplyWriter {
     this.view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
   }
 
-  private bulk(bytes: Uint8Array): void {
-    this.raw(`$${bytes.length}\r\n`);
-    this.append(bytes, CRLF_BYTES);
-    this.raw('\r\n');
-  }
-
   /** To copy a long array would be a long step. So if what has been written fits before it, that is copied instead. */
   private encodedArray(count: number, bytes: Buffer, start: number): void {
     this.array(count);
@@ -107,9 +115,8 @@ export class ReplyWriter {
     this.use(joined);
   }
 
-  /** It also makes room for `nextBytes`, since to grow again for those would copy everything. */
-  private append(bytes: Uint8Array, nextBytes = 0): void {
-    if (this.length + bytes.length + nextBytes > this.bytes.length) this.grow(bytes.length + nextBytes);
+  private append(bytes: Uint8Array): void {
+    if (this.length + bytes.length > this.bytes.length) this.grow(bytes.length);
     this.bytes.set(bytes, this.length);
     this.length += bytes.length;
   }

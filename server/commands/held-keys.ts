@@ -2,9 +2,10 @@ import { CommandError } from '../../protocol/errors.js';
 import { OUT_OF_MEMORY } from '../filters/core/answers.js';
 import type { Store } from '../keyspace/backend.js';
 import type { Entry } from '../keyspace/entry.js';
-import type { Key } from '../keyspace/key.js';
-import { ENTRY_BYTES, MISSING } from '../keyspace/strings/entries.js';
-import { NO_ROOM_FOR_STRING } from '../keyspace/strings/strings.js';
+import { Key } from '../keyspace/key.js';
+import { MISSING } from '../keyspace/strings/entries.js';
+import type { Value } from '../keyspace/strings/value.js';
+import type { Call } from './context.js';
 
 /** A filter or a string key, as the commands that take either see it. */
 export interface Held {
@@ -56,12 +57,12 @@ class HeldFilter implements Held {
 
 class HeldString implements Held {
   readonly type = 'string';
-  readonly bytes = ENTRY_BYTES;
 
   constructor(
     private readonly store: Store,
     private readonly key: Key,
     readonly expiresAt: number,
+    readonly bytes: number,
   ) {}
 
   setExpiry(expiresAt: number): void {
@@ -76,23 +77,35 @@ class HeldString implements Held {
     const { store, key, expiresAt } = this;
     const { keyspace, time } = store;
     if (Buffer.compare(to.bytes, key.bytes) === 0) return;
-    // The new string key comes first, so that nothing has changed if there is no memory for it.
-    const other = findString(store, to);
-    if (other) other.setExpiry(expiresAt);
-    else if (keyspace.strings.add(to, expiresAt, time.now) === OUT_OF_MEMORY)
-      throw new CommandError(NO_ROOM_FOR_STRING, 'OOM');
-    const filter = keyspace.findKey(to, time);
-    if (filter) keyspace.drop(filter, time.now);
+    keyspace.strings.deadlineOf(key, time.now);
+    // The new key comes first, so that nothing has changed if there is no memory for it.
+    putString(store, to, keyspace.strings.foundValue?.clone() ?? null, expiresAt);
     keyspace.strings.dropRenamed(key, to, time.now);
   }
 }
 
 function findString(store: Store, key: Key): Held | null {
   const expiresAt = store.keyspace.strings.deadlineOf(key, store.time.now);
-  return expiresAt === MISSING ? null : new HeldString(store, key, expiresAt);
+  return expiresAt === MISSING ? null : new HeldString(store, key, expiresAt, store.keyspace.strings.foundBytes);
 }
 
 export function findHeld(store: Store, key: Key): Held | null {
   const entry = store.keyspace.findKey(key, store.time);
   return entry === null ? findString(store, key) : new HeldFilter(store, key, entry);
+}
+
+/** The key that an argument names. */
+export function keyAt({ request, key }: Call, index: number): Key {
+  return index === 1 ? key : new Key().assign(request.view, request.start(index), request.end(index));
+}
+
+export function noRoomForString(): CommandError {
+  return new CommandError('the key does not fit within maxmemory', 'OOM');
+}
+
+/** Puts a string key in the place of whatever has the name. If it does not fit, nothing has changed. */
+export function putString({ keyspace, time }: Store, key: Key, value: Value | null, deadline: number): void {
+  if (keyspace.strings.set(key, value, deadline, time.now) === OUT_OF_MEMORY) throw noRoomForString();
+  const filter = keyspace.findKey(key, time);
+  if (filter) keyspace.drop(filter, time.now);
 }

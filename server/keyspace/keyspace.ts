@@ -38,7 +38,7 @@ function randomSecret(): Uint8Array {
   return secrets[--secretsLeft];
 }
 
-/** Named filters, and the string keys that SET NX makes. Every change goes through here, and so reaches `changes`. */
+/** Named filters, and string keys. Every change goes through here, and so reaches `changes`. */
 export class Keyspace {
   changes: ChangeLog | null = null;
   /** Each snapshot in progress puts a map here. It is given, by id, the first name of each filter that is renamed. */
@@ -304,7 +304,7 @@ export class Keyspace {
 
   /** Takes a step towards giving back the memory between the keys' blocks, and says whether there is more to do. */
   compact(): boolean {
-    return this.table.heads.compact();
+    return this.table.heads.compact() || this.strings.compact();
   }
 
   /** Unlike `find`, this gives a key that has expired too. */

@@ -72,6 +72,17 @@ export function addServiceMetrics(registry: Registry, { backend, budget, session
     'code',
     () => new Map([...['ERR', 'FULL', 'OOM', 'WRONGPASS'].map((code) => [code, 0] as const), ...stats.errors]),
   );
+  const answers = Object.entries(stats.answers);
+  exposeBy(registry, 'ebbd_new_answers_total', 'Keys of SET NX and members of SADD that were new.', 'command', () =>
+    answers.map(([command, counts]) => [command, counts.new]),
+  );
+  exposeBy(
+    registry,
+    'ebbd_duplicate_answers_total',
+    'Keys of SET NX and members of SADD that were there already.',
+    'command',
+    () => answers.map(([command, counts]) => [command, counts.duplicate]),
+  );
   const latency = new Histogram({
     name: 'ebbd_reply_latency_seconds',
     help: 'From reading a request, or the first of a pipeline, to writing the replies; the journal included.',
@@ -94,7 +105,7 @@ export function addServiceMetrics(registry: Registry, { backend, budget, session
   add('filters', 'Filters served.', () =>
     backend.stores().reduce((total, store) => total + (store.serving ? store.keyspace.size : 0), 0),
   );
-  add('setnx_keys', 'Keys that SET NX made.', () =>
+  add('setnx_keys', 'String keys.', () =>
     backend.stores().reduce((total, store) => total + (store.serving ? store.keyspace.strings.count : 0), 0),
   );
 

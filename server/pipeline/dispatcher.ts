@@ -14,7 +14,7 @@ import { TransactionRunner } from './exec.js';
 import { lookAhead } from './look-ahead.js';
 import { commandNamedIn, whyUnknown } from './registry.js';
 import type { RunOutcome } from './runner.js';
-import { Runner } from './runner.js';
+import { MAX_QUICK_REPLY_BYTES, Runner } from './runner.js';
 
 const CROSS_SLOT = "CROSSSLOT Keys in request don't hash to the same slot";
 const STOPPING = 'TRYAGAIN the server is stopping; nothing was applied';
@@ -73,6 +73,7 @@ export class Dispatcher {
     const { batch, call } = this;
     call.session = session;
     call.slice = null;
+    const mostBytes = session.replies.length + MAX_QUICK_REPLY_BYTES;
     while (batch.next < batch.frames.length) {
       const isQuick = batch.isQuick(batch.next);
       const outcome = this.dispatch(call);
@@ -82,7 +83,8 @@ export class Dispatcher {
         this.call = new FrameCall(this.services, batch);
         return outcome;
       }
-      if (!isQuick && batch.next < batch.frames.length && !(session.authenticated && mayGoOn(session, deadline)))
+      const wasLittle = isQuick && session.replies.length <= mostBytes;
+      if (!wasLittle && batch.next < batch.frames.length && !(session.authenticated && mayGoOn(session, deadline)))
         return 'paused';
     }
     return null;
@@ -168,7 +170,7 @@ function mayGoOn({ peer }: Session, deadline: number): boolean {
 function sharesSlot({ command: { spec }, request, key, session }: FrameCall): boolean {
   if (key.slot !== (session.transaction?.slot ?? key.slot)) return false;
   const last = spec.lastKey < 0 ? request.count - 1 : spec.lastKey;
-  for (let index = spec.firstKey + 1; index <= last; index++)
+  for (let index = spec.firstKey + spec.keyStep; index <= last; index += spec.keyStep)
     if (slotOf(request.view, request.start(index), request.end(index)) !== key.slot) return false;
   return true;
 }

@@ -20,7 +20,10 @@ import { KEY_HANDLERS } from '../commands/handlers/keys.js';
 import { SCAN_HANDLERS } from '../commands/handlers/scan.js';
 import { USER_HANDLERS } from '../commands/handlers/users.js';
 import { ITEM_HANDLERS } from '../commands/items.js';
-import { SET_NX_HANDLERS } from '../commands/set-nx.js';
+import { STRING_GET_HANDLERS } from '../commands/strings/get.js';
+import { STRING_SET_HANDLERS } from '../commands/strings/set.js';
+
+const STRING_HANDLERS: Handlers = { ...STRING_GET_HANDLERS, ...STRING_SET_HANDLERS };
 
 const HANDLERS: Handlers = {
   ...ADMIN_HANDLERS,
@@ -34,7 +37,7 @@ const HANDLERS: Handlers = {
   ...INTROSPECTION_HANDLERS,
   ...KEY_HANDLERS,
   ...SCAN_HANDLERS,
-  ...SET_NX_HANDLERS,
+  ...STRING_HANDLERS,
   ...USER_HANDLERS,
 };
 
@@ -43,8 +46,8 @@ const ITEM_OPERATIONS: Handlers = { ...ITEM_HANDLERS, ...CLAIM_HANDLERS };
 const OPERATIONS: Handlers = { ...ITEM_OPERATIONS, ...FILTER_HANDLERS };
 
 /** The writes that full storage takes. Any other could be repeated until it had used up the room that these need. */
-const DELETES = /^(del|unlink|flush(db|all))$/;
-const QUICK = /^(ping|multi|set|setnx|del|unlink|exists|type|p?ttl|p?expire(at|time)?|persist)$/;
+const DELETES = /^(del(ex|ifeq)?|getdel|unlink|flush(db|all))$/;
+const QUICK = /^(ping|multi|del|unlink|exists|type|p?ttl|p?expire(at|time)?|persist)$/;
 const NOT_QUEUED = /^(multi|exec|discard|quit|reset)$/;
 
 /** A row of the command table, bound to its code. */
@@ -79,7 +82,7 @@ const BY_NAME = new Map<string, Command>(
       allocates: flags.includes('denyoom'),
       grows: flags.includes('write') && !DELETES.test(name),
       hasItems,
-      quick: hasItems || QUICK.test(name),
+      quick: hasItems || name in STRING_HANDLERS || QUICK.test(name),
       needsNoUser: flags.includes('no_auth'),
       isQueued: !NOT_QUEUED.test(name),
       isExec: name === 'exec',

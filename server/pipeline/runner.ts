@@ -21,6 +21,8 @@ const TIME_EVERYTHING_BELOW_MICROSECONDS = 1000;
 /** For INFO's totals, one in this many short runs is timed. A prime does not fall in step with a client's loop. */
 const SAMPLE_EVERY = 17;
 const WAIT_MS = 5;
+/** A quick command may reply with a large value. Past this much, the connection's limit on output is asked again. */
+export const MAX_QUICK_REPLY_BYTES = 16 * 1024;
 
 /** How a run ended: at its end; before a command that met overdue work; or in a command that has yet to reply. */
 export type RunOutcome = 'finished' | 'unfinished' | Promise<void>;
@@ -36,7 +38,7 @@ export class Runner {
     this.timesEverything = threshold >= 0 && threshold < TIME_EVERYTHING_BELOW_MICROSECONDS;
   }
 
-  /** Runs the batch's frames up to `end`. A command that is not quick is a run by itself. */
+  /** Runs the batch's frames up to `end`, or fewer if their replies are large. A command that is not quick is a run by itself. */
   run(call: FrameCall, end: number): RunOutcome {
     const { stats, slowLog } = this.services;
     const { batch, command, request } = call;
@@ -47,7 +49,9 @@ export class Runner {
     // The command may delete the filter, so this cannot wait until it is known to be slow.
     const namedFilter = mayBeSlow && command.write && namesFilter(call, first);
     let outcome: RunOutcome = 'finished';
-    while (outcome === 'finished' && batch.next < end) outcome = this.runNext(call);
+    const { out } = call;
+    const mostBytes = out.length + MAX_QUICK_REPLY_BYTES;
+    while (outcome === 'finished' && batch.next < end && out.length <= mostBytes) outcome = this.runNext(call);
     stats.calls[command.index] += batch.next - first;
     if (weight === 0 || outcome !== 'finished') return outcome;
     const elapsed = performance.now() - started;

@@ -1,5 +1,16 @@
 import { ALL_COMMANDS } from '../../protocol/commands.js';
 
+/** How often a command that de-duplicates has given each answer. */
+class AnswerCounts {
+  new = 0;
+  duplicate = 0;
+
+  count(isNew: boolean): void {
+    if (isNew) this.new++;
+    else this.duplicate++;
+  }
+}
+
 /** The counters behind INFO and the metrics. */
 export class Stats {
   readonly startedAt = performance.now();
@@ -9,6 +20,8 @@ export class Stats {
   readonly milliseconds = new Float64Array(ALL_COMMANDS.length);
   /** By error code. The codes are all our own, so this stays small. */
   readonly errors = new Map<string, number>();
+  /** `setnx` includes SET with NX, and `sadd` counts members. */
+  readonly answers = { setnx: new AnswerCounts(), sadd: new AnswerCounts() };
   /** Filters that an add created with no options. */
   defaultFilters = 0;
   connections = 0;
@@ -31,6 +44,7 @@ export class Stats {
     this.calls.fill(0);
     this.milliseconds.fill(0);
     this.errors.clear();
+    for (const counts of Object.values(this.answers)) counts.new = counts.duplicate = 0;
     this.defaultFilters = this.connections = this.rejectedConnections = this.failedHandshakes = 0;
     this.inputBytes = this.outputBytes = 0;
   }

@@ -3,8 +3,9 @@ import { CLAIMED } from '../filters/core/answers.js';
 import { DECAY_CONTROLS, type DecayControl } from '../filters/core/filter.js';
 import type { ChangeLog, Delivery } from '../keyspace/change-log.js';
 import type { Entry, Identity } from '../keyspace/entry.js';
-import { ENTRY_BYTES, lowWordOf, tagOf } from '../keyspace/strings/entries.js';
+import { ENTRY_BYTES, MISSING, writeEntry } from '../keyspace/strings/entries.js';
 import type { StringTable } from '../keyspace/strings/table.js';
+import type { Value } from '../keyspace/strings/value.js';
 import { ByteWriter } from './bytes.js';
 import { writeIdentity, writePlan } from './identity.js';
 
@@ -37,9 +38,12 @@ export const ALTER = 84;
 /** Some parts of a filter that is being restored, and the end of a restore that did not finish. */
 export const DELIVER = 85;
 export const ABANDON = 86;
-/** The secret key of the string keys that follow, and then the entry of a string key that is set, changed or deleted. */
+/** The secret key of the string keys that follow, and then the entry of a string key that is deleted, or is set with no value. */
 export const STRING_TABLE = 87;
 export const MARK = 88;
+/** These two are of format 3: an entry and its value, and an entry that keeps the value that it has. */
+export const SET_STRING = 90;
+export const RETIME_STRING = 91;
 
 export const DIGEST_RECORD_BYTES = 9;
 
@@ -168,17 +172,36 @@ export class RecordWriter implements ChangeLog {
     this.added(entry, CLAIM + change - CLAIMED, lo, hi, now);
   }
 
-  marked(table: StringTable, lo: number, hi: number, slot: number, deadline: number, now: number): void {
+  stringSet(
+    table: StringTable,
+    lo: number,
+    hi: number,
+    slot: number,
+    deadline: number,
+    value: Value | null,
+    now: number,
+  ): void {
+    const at = this.beginEntry(value === null ? MARK : SET_STRING, table, now);
+    const { out } = this;
+    writeEntry(out.view, at, lo, hi, slot, deadline);
+    if (value === null) return;
+    out.varint(value.length);
+    const start = out.take(value.length);
+    value.copyTo(out.view, start);
+  }
+
+  stringRetimed(table: StringTable, lo: number, hi: number, slot: number, deadline: number, now: number): void {
+    const at = this.beginEntry(deadline === MISSING ? MARK : RETIME_STRING, table, now);
+    writeEntry(this.out.view, at, lo, hi, slot, deadline);
+  }
+
+  /** Gives the place for the entry of a string key. */
+  private beginEntry(opcode: number, table: StringTable, now: number): number {
     this.markTime(now);
     if (table !== this.stringTable) this.begin(STRING_TABLE, null, now).blob(table.secret);
     this.stringTable = table;
-    const at = this.out.take(1 + ENTRY_BYTES);
-    const { view } = this.out;
-    view.setUint8(at, MARK);
-    view.setInt32(at + 1, lo, true);
-    view.setInt32(at + 5, hi, true);
-    view.setInt32(at + 9, lowWordOf(deadline), true);
-    view.setInt32(at + 13, tagOf(deadline, slot), true);
+    this.out.byte(opcode);
+    return this.out.take(ENTRY_BYTES);
   }
 
   private begin(opcode: number, entry: Entry | null, now: number): ByteWriter {

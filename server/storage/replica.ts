@@ -1,3 +1,4 @@
+import { MAX_VALUE_BYTES } from '../../protocol/limits.js';
 import { asClaiming, redoClaim } from '../filters/claims/claims.js';
 import type { Lease } from '../filters/claims/leases.js';
 import type { ClaimChange } from '../filters/core/answers.js';
@@ -6,8 +7,9 @@ import { DECAY_CONTROLS, type Filter, NO_DEADLINE, prefetchAll } from '../filter
 import { BATCH_ITEMS } from '../kernel/layout.js';
 import type { Entry } from '../keyspace/entry.js';
 import { Keyspace } from '../keyspace/keyspace.js';
-import { deadlineIn, slotIn } from '../keyspace/strings/entries.js';
+import { deadlineIn, MISSING, slotIn } from '../keyspace/strings/entries.js';
 import type { StringTable } from '../keyspace/strings/table.js';
+import { Value } from '../keyspace/strings/value.js';
 import type { MemoryBudget } from '../memory/budget.js';
 import { deliver } from './backup/arrivals.js';
 import { ByteReader } from './bytes.js';
@@ -31,6 +33,8 @@ import {
   REMOVE,
   RENAME,
   RENEW,
+  RETIME_STRING,
+  SET_STRING,
   SKEW,
   STRING_TABLE,
   TIME,
@@ -46,6 +50,12 @@ const NO_LEASE: Lease = { tokenLo: 0, tokenHi: 0, deadline: 0 };
 
 function hasDigest(opcode: number): boolean {
   return opcode < TIME || opcode === REMOVE || opcode === EVICT || (opcode >= CLAIM && opcode <= UNPARK);
+}
+
+function readValue(input: ByteReader): Value {
+  const length = input.varint();
+  if (length > MAX_VALUE_BYTES) throw new Error('a value is too long');
+  return new Value().assign(input.view, input.take(length), length);
 }
 
 /** Has the filter fetch what the run of digests from `start` will need, and gives where it stopped. */
@@ -153,11 +163,14 @@ export class Replica {
             this.time,
             position,
           );
-      } else if (opcode === MARK) {
+      } else if (opcode === MARK || opcode === SET_STRING || opcode === RETIME_STRING) {
         const [lo, hi, low, tag] = [input.int32(), input.int32(), input.int32(), input.int32()];
+        const value = opcode === SET_STRING ? readValue(input) : null;
         if (!due) continue;
         if (stringTable === null || stringTable.isClosed) stringTable = keyspace.strings.tableFor(stringSecret);
-        stringTable.put(lo, hi, slotIn(tag), deadlineIn(low, tag), this.time);
+        const deadline = deadlineIn(low, tag);
+        if (opcode === RETIME_STRING || deadline === MISSING) stringTable.retime(lo, hi, slotIn(tag), deadline);
+        else stringTable.put(lo, hi, slotIn(tag), deadline, value, this.time);
       } else if (opcode === STRING_TABLE) {
         stringSecret = input.blob();
         stringTable = null;

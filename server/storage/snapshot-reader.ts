@@ -2,7 +2,8 @@ import { messageOf, quoted } from '../../protocol/errors.js';
 import type { SegmentedFilter } from '../filters/core/filter.js';
 import type { Entry } from '../keyspace/entry.js';
 import type { SavedList } from '../keyspace/small/saved-list.js';
-import { forEachEntry } from '../keyspace/strings/entries.js';
+import { MISSING } from '../keyspace/strings/entries.js';
+import { forEachEntry } from '../keyspace/strings/runs.js';
 import { ByteReader } from './bytes.js';
 import type { FlawHandler } from './errors.js';
 import { endOf, FILE_HEADER_BYTES, type Frame, FrameReader } from './frames.js';
@@ -11,6 +12,7 @@ import type { StoredSnapshot } from './journal.js';
 import type { Replica } from './replica.js';
 import { readSmallFilters } from './small-filters.js';
 import { CLAIMS, END, HEAD, SEGMENT, SMALL_FILTERS, START, STRINGS } from './snapshot-writer.js';
+import { readRun } from './string-runs.js';
 
 /** Loads a snapshot into an empty replica. */
 export class SnapshotReader {
@@ -88,8 +90,11 @@ export class SnapshotReader {
       readSmallFilters(input, take, (error) => this.flaw(messageOf(error)));
     } else if (kind === STRINGS) {
       keyspace.budget.waive(() => {
-        const table = keyspace.strings.tableFor(input.blob());
-        forEachEntry(input.blob(), (lo, hi, slot, deadline) => table.put(lo, hi, slot, deadline, 0));
+        const run = readRun(input);
+        const table = keyspace.strings.tableFor(run.secret);
+        forEachEntry(run, (lo, hi, slot, deadline, value) => {
+          if (deadline !== MISSING) table.put(lo, hi, slot, deadline, value, 0);
+        });
       });
     } else if (kind === END) {
       keyspace.nextId = Math.max(keyspace.nextId, input.varint());

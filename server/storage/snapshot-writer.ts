@@ -7,6 +7,7 @@ import { ByteWriter } from './bytes.js';
 import { FRAME_HEADER_BYTES, fileHeader, sealFrame } from './frames.js';
 import { writeIdentity } from './identity.js';
 import { writeSmallFilter } from './small-filters.js';
+import { writeRun } from './string-runs.js';
 
 /** The first byte of a snapshot's frame. Each frame holds one part, so that damage costs only that part. */
 export const START = 1;
@@ -143,10 +144,9 @@ class PartWriter {
   }
 
   private *writeStrings(): Generator<void> {
-    for (const { secret, entries } of this.keyspace.strings.save({ now: this.subject.time })) {
+    for (const run of this.keyspace.strings.save({ now: this.subject.time })) {
       this.begin(STRINGS);
-      this.out.blob(secret);
-      this.out.blob(entries);
+      writeRun(this.out, run);
       yield;
     }
   }

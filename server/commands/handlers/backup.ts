@@ -1,11 +1,13 @@
 /** The commands behind `ebbd backup` and `ebbd restore`. They carry the filters' secret keys. */
+
 import { CommandError, messageOf } from '../../../protocol/errors.js';
 import { compileGlob } from '../../../protocol/glob.js';
 import { bulk } from '../../../protocol/reply.js';
 import { groupOfSlot } from '../../../protocol/slots.js';
 import type { Store } from '../../keyspace/backend.js';
 import { Key } from '../../keyspace/key.js';
-import { forEachEntry, MISSING } from '../../keyspace/strings/entries.js';
+import { MISSING } from '../../keyspace/strings/entries.js';
+import { forEachEntry } from '../../keyspace/strings/runs.js';
 import type { Session } from '../../session/session.js';
 import { deliver } from '../../storage/backup/arrivals.js';
 import { Dump } from '../../storage/backup/dump.js';
@@ -111,10 +113,10 @@ function storeOfGroup({ stores, args }: Call): Store {
 function mergeStrings(part: Buffer, store: Store, services: Services): void {
   const saved = readStringPart(part);
   const groups = services.backend.groupCount ?? 1;
-  forEachEntry(saved.entries, (_lo, _hi, slot) => {
+  forEachEntry(saved, (_lo, _hi, slot) => {
     if (groupOfSlot(slot, groups) !== store.index) throw new Error(`slot ${slot} is not in slot group ${store.index}`);
   });
-  store.keyspace.strings.merge(saved.secret, saved.entries, timeShiftFor(saved, store, services), store.time.now);
+  store.keyspace.strings.merge(saved, timeShiftFor(saved, store, services), store.time.now);
 }
 
 function startRestoring({ session, services, store, args }: Call, beginning: Beginning): Restoring {

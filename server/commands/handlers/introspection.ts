@@ -43,7 +43,7 @@ function keySpecOf(spec: CommandSpec): Reply {
     begin_search: map({ type: 'index', spec: map({ index: spec.firstKey }) }),
     find_keys: map({
       type: 'range',
-      spec: map({ lastkey: spec.lastKey < 0 ? -1 : spec.lastKey - spec.firstKey, keystep: 1, limit: 0 }),
+      spec: map({ lastkey: spec.lastKey < 0 ? -1 : spec.lastKey - spec.firstKey, keystep: spec.keyStep, limit: 0 }),
     }),
   });
 }
@@ -57,7 +57,7 @@ function infoOf(spec: CommandSpec): Reply {
     set(spec.flags.map(status)),
     spec.firstKey,
     spec.lastKey,
-    keyed ? 1 : 0,
+    keyed ? spec.keyStep : 0,
     set(categoriesOf(spec).map((category) => status(`@${category}`))),
     set(TIPS[spec.name] ?? []),
     set(keyed ? [keySpecOf(spec)] : []),

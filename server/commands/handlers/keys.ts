@@ -1,10 +1,9 @@
-import { noValuesError } from '../../../protocol/drop-in-commands.js';
 import { CommandError, printable } from '../../../protocol/errors.js';
 import { OK, status } from '../../../protocol/reply.js';
 import { Key } from '../../keyspace/key.js';
 import { NEVER } from '../../keyspace/strings/entries.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
-import type { Call, Handler, Handlers } from '../context.js';
+import type { Handler, Handlers } from '../context.js';
 import {
   formatTime,
   MILLISECONDS,
@@ -16,15 +15,11 @@ import {
   UNIX_SECONDS,
 } from '../expiry.js';
 import { sweepInSlices } from '../filter-lookup.js';
-import { findHeld } from '../held-keys.js';
+import { findHeld, keyAt } from '../held-keys.js';
 
 const CONDITIONS = ['nx', 'xx', 'gt', 'lt'];
 /** The argument of EXPIRE that follows the time. */
 const FIRST_CONDITION = 3;
-
-function keyAt({ request, key }: Call, index: number): Key {
-  return index === 1 ? key : new Key().assign(request.view, request.start(index), request.end(index));
-}
 
 const del: Handler = (call) => {
   const { request, store } = call;
@@ -101,9 +96,6 @@ export const KEY_HANDLERS: Handlers = {
   del,
   unlink: del,
   exists,
-  get() {
-    throw noValuesError('GET');
-  },
   type: ({ store, key }) => status(findHeld(store, key)?.type ?? 'none'),
   expire: expire('expire', SECONDS),
   pexpire: expire('pexpire', MILLISECONDS),

@@ -54,8 +54,18 @@ function visibleTo({ user }: Session, pattern: string): (key: string) => boolean
   return (key) => matches(key) && user.mayUse(Buffer.from(key, 'latin1'));
 }
 
+/** A pattern cannot be tried on names that are not kept. An empty answer would make "delete by pattern" do nothing in silence. */
+function requireNames(stores: readonly Store[], pattern: string): void {
+  if (pattern === '*' || !stores.some(({ keyspace, time }) => keyspace.strings.hasLiveKey(time.now))) return;
+  throw new CommandError(
+    'this database holds string keys, whose names are not kept, so no pattern can find them; delete them by name or with FLUSHDB, or give SCAN the TYPE of the other keys',
+    'UNSUPPORTED',
+  );
+}
+
 export const SCAN_HANDLERS: Handlers = {
   *keys({ stores, args, session }) {
+    requireNames(stores, args[0]);
     const matches = visibleTo(session, args[0]);
     const { keys, cursor } = yield* list(stores, 0, Number.POSITIVE_INFINITY, matches);
     if (cursor !== 0) throw new CommandError(`the keys come to more than ${MAX_LISTED_BYTES} bytes; use SCAN`);
@@ -75,6 +85,7 @@ export const SCAN_HANDLERS: Handlers = {
       else throw syntaxError();
       if (count < 1) throw syntaxError();
     }
+    if (type === null || type === 'string') requireNames(stores, pattern);
     const matches = visibleTo(session, pattern);
     const accepts = (key: string, entry: Entry): boolean =>
       (type === null || type === entry.plan.family) && matches(key);

@@ -3,17 +3,27 @@ import { NEW, OUT_OF_MEMORY, SEEN } from '../../filters/core/answers.js';
 import { SECRET_BYTES } from '../../kernel/layout.js';
 import type { MemoryBudget } from '../../memory/budget.js';
 import type { Key } from '../key.js';
-import { forEachEntry, MISSING } from './entries.js';
+import { MISSING } from './entries.js';
+import { forEachEntry, type StringRun } from './runs.js';
 import { StringTable } from './table.js';
+import type { Value } from './value.js';
 
 /** A restore adds a table for each secret key in the backup, and a search may have to look in every one. */
 export const MAX_STRING_TABLES = 1024;
 
-export const NO_ROOM_FOR_STRING = 'the key does not fit within maxmemory';
-
 /** Hears of every change to the string keys, in order. */
 export interface StringLog {
-  marked(table: StringTable, lo: number, hi: number, slot: number, deadline: number, now: number): void;
+  stringSet(
+    table: StringTable,
+    lo: number,
+    hi: number,
+    slot: number,
+    deadline: number,
+    value: Value | null,
+    now: number,
+  ): void;
+  /** A deadline of MISSING deletes the key. */
+  stringRetimed(table: StringTable, lo: number, hi: number, slot: number, deadline: number, now: number): void;
 }
 
 export interface RenameWatcher {
@@ -21,8 +31,8 @@ export interface RenameWatcher {
 }
 
 /**
- * The keys that SET NX made in one keyspace. New ones go to the first table. There are others only after a restore, since
- * a digest cannot be moved to another secret key without its name. A name that several hold lives until its last deadline.
+ * The string keys of one keyspace. New ones go to the first table. There are others only after a restore, since a digest cannot
+ * be moved to another secret key without its name. If several hold a name, the entry with the last deadline is the key.
  */
 export class Strings {
   /** Each backup in progress puts one here. */
@@ -30,6 +40,8 @@ export class Strings {
   private tables: StringTable[] = [];
   private readonly closing: StringTable[] = [];
   private expiredInClosed = 0;
+  /** The table in which `deadlineOf` last found its key. */
+  private holder: StringTable | null = null;
 
   constructor(
     private readonly budget: MemoryBudget,
@@ -68,29 +80,57 @@ export class Strings {
   deadlineOf(name: Key, now: number): number {
     const { tables } = this;
     let deadline = MISSING;
-    for (let index = tables.length - 1; index >= 0; index--) deadline = Math.max(deadline, held(tables[index], name));
-    return deadline > now ? deadline : MISSING;
+    for (let index = tables.length - 1; index >= 0; index--) {
+      const table = tables[index];
+      const own = held(table, name);
+      if (own <= now || own < deadline) continue;
+      // The order of the tables may differ after a restart, so it must not settle a tie.
+      if (own === deadline && table.secret.compare((this.holder as StringTable).secret) < 0) continue;
+      deadline = own;
+      this.holder = table;
+    }
+    return deadline;
   }
 
-  /** Adds a string key unless it exists. Gives NEW, SEEN or OUT_OF_MEMORY. */
-  add(name: Key, deadline: number, now: number): number {
+  /** The value of the key that `deadlineOf` has just found, or null if it has none. It is good until the keys are next used. */
+  get foundValue(): Value | null {
+    return (this.holder as StringTable).foundValue;
+  }
+
+  get foundBytes(): number {
+    return (this.holder as StringTable).foundBytes;
+  }
+
+  hasLiveKey(now: number): boolean {
+    return this.tables.some((table) => table.hasLiveKey(now));
+  }
+
+  /** About the memory that `set` needs for a name, besides that of the value. */
+  bytesForEntryOf(name: Key, now: number): number {
+    return this.deadlineOf(name, now) === MISSING ? StringTable.INITIAL_BYTES : 0;
+  }
+
+  /** Adds a key unless it exists. Gives NEW, SEEN or OUT_OF_MEMORY. */
+  add(name: Key, value: Value | null, deadline: number, now: number): number {
     if (this.tables.length > 1 && this.deadlineOf(name, now) !== MISSING) return SEEN;
-    do {
-      // Reclaiming may close a table that is empty, so the table is chosen anew for each attempt.
-      const table = this.isUnused ? this.open(this.newSecret()) : this.tables[0];
-      if (table === null) continue;
-      table.hash(name);
-      const answer = table.put(name.lo, name.hi, name.slot, deadline, now, true);
-      if (answer === NEW) this.owner.changes?.marked(table, name.lo, name.hi, name.slot, deadline, now);
-      if (answer !== OUT_OF_MEMORY) return answer;
-    } while (this.budget.reclaim());
-    return OUT_OF_MEMORY;
+    return this.write(name, value, deadline, now, true);
   }
 
-  /** Changes the deadline of a string key if it exists, or with MISSING deletes it. It needs no memory. */
+  /** Adds or replaces a key. Gives NEW, or OUT_OF_MEMORY with nothing changed. */
+  set(name: Key, value: Value | null, deadline: number, now: number): number {
+    const answer = this.write(name, value, deadline, now, false);
+    if (answer === NEW && this.tables.length > 1) this.retime(name, this.holder, deadline, now);
+    return answer;
+  }
+
+  /** Changes the deadline of a key if it exists, or with MISSING deletes it. It needs no memory. */
   change(name: Key, deadline: number, now: number): void {
-    for (const table of this.tables)
-      if (held(table, name) > now) this.put(table, name.lo, name.hi, name.slot, deadline, now);
+    if (this.deadlineOf(name, now) !== MISSING) this.retime(name, this.holder, deadline, now);
+  }
+
+  /** Takes a step towards giving back the memory between the values, and says whether there is more to do. */
+  compact(): boolean {
+    return this.tables.some(({ values }) => values.compact());
   }
 
   /** Ends a rename, once the new name has been added. */
@@ -100,21 +140,22 @@ export class Strings {
   }
 
   /** Takes in saved entries from a backup. `timeShift` turns their deadlines into this keyspace's filter time. */
-  merge(secret: Uint8Array, entries: Buffer, timeShift: number, now: number): void {
+  merge(run: StringRun, timeShift: number, now: number): void {
+    const { secret } = run;
     let table = this.find(secret) ?? null;
     if (table === null && this.tables.length >= MAX_STRING_TABLES)
       throw new CommandError(
-        `SET NX keys from at most ${MAX_STRING_TABLES} servers or slot groups can be held at once`,
+        `string keys from at most ${MAX_STRING_TABLES} servers or slot groups can be held at once`,
       );
-    forEachEntry(entries, (lo, hi, slot, saved) => {
+    forEachEntry(run, (lo, hi, slot, saved, value) => {
       const deadline = saved + timeShift;
       if (saved === MISSING || deadline <= now) return;
       do {
         if (table === null || table.isClosed) table = this.open(secret);
         if (table === null) continue;
-        if (table.get(lo, hi, slot) >= deadline || this.put(table, lo, hi, slot, deadline, now)) return;
+        if (table.get(lo, hi, slot) >= deadline || this.put(table, lo, hi, slot, deadline, value, now) === NEW) return;
       } while (this.budget.reclaim());
-      throw new CommandError('the SET NX keys do not fit within maxmemory', 'OOM');
+      throw new CommandError('the string keys do not fit within maxmemory', 'OOM');
     });
   }
 
@@ -125,8 +166,8 @@ export class Strings {
   }
 
   /** Gives every live entry, in runs that are each good until the next. The string keys may change between one and the next. */
-  *save(time: { readonly now: number }): Generator<{ secret: Buffer; entries: Buffer }> {
-    for (const table of this.tables) for (const entries of table.save(time)) yield { secret: table.secret, entries };
+  *save(time: { readonly now: number }): Generator<StringRun> {
+    for (const table of this.tables) yield* table.save(time);
   }
 
   /** Drops what has expired, and yields after each segment the number of string keys that it had to visit. */
@@ -155,10 +196,45 @@ export class Strings {
     return false;
   }
 
-  private put(table: StringTable, lo: number, hi: number, slot: number, deadline: number, now: number): boolean {
-    if (table.put(lo, hi, slot, deadline, now) !== NEW) return false;
-    this.owner.changes?.marked(table, lo, hi, slot, deadline, now);
-    return true;
+  private write(name: Key, value: Value | null, deadline: number, now: number, keepsLive: boolean): number {
+    do {
+      // Reclaiming may close a table that is empty, so the table is chosen anew for each attempt.
+      let table = this.isUnused ? this.open(this.newSecret()) : this.tables[0];
+      // A key is replaced where it is, so that it needs no second entry.
+      if (!keepsLive && this.tables.length > 1 && this.deadlineOf(name, now) !== MISSING) table = this.holder;
+      if (table === null) continue;
+      table.hash(name);
+      this.holder = table;
+      const answer = this.put(table, name.lo, name.hi, name.slot, deadline, value, now, keepsLive);
+      if (answer !== OUT_OF_MEMORY) return answer;
+    } while (this.budget.reclaim());
+    return OUT_OF_MEMORY;
+  }
+
+  /** Gives the name this deadline in `holder`, and deletes it from the other tables, lest an older value come back. */
+  private retime(name: Key, holder: StringTable | null, deadline: number, now: number): void {
+    for (const table of this.tables) {
+      const before = held(table, name);
+      const after = table === holder ? deadline : MISSING;
+      if (before <= now || before === after) continue;
+      table.retime(name.lo, name.hi, name.slot, after);
+      this.owner.changes?.stringRetimed(table, name.lo, name.hi, name.slot, after, now);
+    }
+  }
+
+  private put(
+    table: StringTable,
+    lo: number,
+    hi: number,
+    slot: number,
+    deadline: number,
+    value: Value | null,
+    now: number,
+    keepsLive = false,
+  ): number {
+    const answer = table.put(lo, hi, slot, deadline, value, now, keepsLive);
+    if (answer === NEW) this.owner.changes?.stringSet(table, lo, hi, slot, deadline, value, now);
+    return answer;
   }
 
   private find(secret: Uint8Array): StringTable | undefined {
@@ -177,6 +253,7 @@ export class Strings {
     this.tables = this.tables.filter((other) => other !== table);
     this.expiredInClosed += table.entries.expired;
     this.closing.push(table);
+    if (this.holder === table) this.holder = null;
     table.close();
   }
 

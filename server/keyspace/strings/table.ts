@@ -2,15 +2,18 @@ import { SLOT_COUNT } from '../../../protocol/slots.js';
 import { NEW, OUT_OF_MEMORY, SEEN } from '../../filters/core/answers.js';
 import { SipHash } from '../../kernel/siphash.js';
 import { FILTER_OVERHEAD, MemoryAccount, type MemoryBudget } from '../../memory/budget.js';
-import { EntryLayout, type LayoutOptions, MIN_CAPACITY } from '../../tables/exact/layout.js';
-import { ABSENT } from '../../tables/exact/segment.js';
+import { EntryLayout, type LayoutOptions, MIN_CAPACITY, PAYLOAD, STAMP } from '../../tables/exact/layout.js';
+import { ABSENT, type ExactSegment } from '../../tables/exact/segment.js';
 import { ExactTable } from '../../tables/exact/table.js';
 import type { Key } from '../key.js';
-import { cutDeadline, MISSING, NEVER, SLOT_BITS } from './entries.js';
+import { cutDeadline, MISSING, NEVER, SLOT_BITS, slotIn } from './entries.js';
+import { RunBuilder, type StringRun } from './runs.js';
+import type { Value } from './value.js';
+import { NO_ROOM, NO_VALUE, ValueStore } from './value-store.js';
 
-/** An entry's time is the deadline, and its tag is the hash slot. A string key takes 19 to 23 bytes. */
+/** An entry's time is the deadline, its tag is the hash slot, and its payload is the value's handle. It takes 23 to 27 bytes. */
 const LAYOUT: LayoutOptions = {
-  payloadWords: 0,
+  payloadWords: 1,
   tagBits: SLOT_BITS,
   tagIsKey: true,
   isScattered: true,
@@ -19,9 +22,11 @@ const LAYOUT: LayoutOptions = {
   splitEntries: 1700,
 };
 
+const ENTRY_WORDS = PAYLOAD + LAYOUT.payloadWords;
+
 /**
- * The string keys whose names were hashed under one secret key. Every change sets or deletes one whole entry, so repeating
- * the changes in order gives the same table from any later state. A snapshot therefore needs no journal position for it.
+ * The string keys whose names were hashed under one secret key. Every record sets, deletes or retimes one entry, whatever it held, so
+ * repeating the records in order gives the same table from any later state. A snapshot therefore needs no journal position for it.
  */
 export class StringTable {
   static readonly INITIAL_BYTES = FILTER_OVERHEAD + new EntryLayout(LAYOUT).segmentBytes(MIN_CAPACITY);
@@ -32,6 +37,9 @@ export class StringTable {
   readonly hasher: SipHash;
   readonly entries: ExactTable;
   readonly memory: MemoryAccount;
+  readonly values: ValueStore;
+  /** The handle of the value that `get` last found. */
+  private found = NO_VALUE;
   /** The string keys that have no deadline. */
   permanent = 0;
   isClosed = false;
@@ -48,6 +56,7 @@ export class StringTable {
     this.memory = new MemoryAccount(budget);
     this.memory.charge(FILTER_OVERHEAD);
     this.entries = new ExactTable(new EntryLayout(LAYOUT), this.memory);
+    this.values = new ValueStore(this.memory);
   }
 
   get segmentCount(): number {
@@ -73,32 +82,73 @@ export class StringTable {
   get(lo: number, hi: number, slot: number): number {
     const segment = this.entries.segmentOf(lo, hi, slot);
     const at = segment.find(lo, hi, slot);
-    return at === ABSENT ? MISSING : segment.timeAt(at);
+    if (at === ABSENT) return MISSING;
+    this.found = segment.words[at + PAYLOAD];
+    return segment.timeAt(at);
+  }
+
+  /** The value of the entry that `get` has just found, or null if format 2 stored it. It is good until the table is next used. */
+  get foundValue(): Value | null {
+    return this.values.read(this.found);
+  }
+
+  /** The memory of that entry, and of its value unless that is shared. */
+  get foundBytes(): number {
+    return ENTRY_WORDS * 4 + this.values.ownBytes(this.found);
   }
 
   /**
-   * Sets an entry, or with MISSING deletes it, and gives NEW. With `keepsLive`, it gives SEEN for one that has not expired.
-   * It gives OUT_OF_MEMORY, with no live string key changed, if the budget does not allow it.
+   * Sets an entry, and gives NEW. With `keepsLive`, it gives SEEN for one that has not expired. It gives OUT_OF_MEMORY, with no
+   * live key changed, if the budget does not allow it. The value must not lie in this table.
    */
-  put(lo: number, hi: number, slot: number, deadline: number, now: number, keepsLive = false): number {
+  put(
+    lo: number,
+    hi: number,
+    slot: number,
+    deadline: number,
+    value: Value | null,
+    now: number,
+    keepsLive = false,
+  ): number {
     const { entries } = this;
-    const segment = entries.segmentOf(lo, hi, slot);
-    const at = segment.find(lo, hi, slot);
-    if (at !== ABSENT) {
-      const before = segment.timeAt(at);
-      if (keepsLive && before > now) return SEEN;
-      if (before === NEVER) this.permanent--;
-      if (deadline === MISSING) entries.remove(segment, at);
-      else entries.setTime(segment, at, cutDeadline(deadline));
-    } else if (deadline !== MISSING) {
-      const target = segment.room > 0 ? segment : entries.makeRoom(lo, hi, slot, now);
-      if (target === null) return OUT_OF_MEMORY;
-      entries.append(target, lo, hi, slot, cutDeadline(deadline));
+    const home = entries.segmentOf(lo, hi, slot);
+    let at = home.find(lo, hi, slot);
+    if (keepsLive && at !== ABSENT && home.timeAt(at) > now) return SEEN;
+    const segment = at !== ABSENT || home.room > 0 ? home : entries.makeRoom(lo, hi, slot, now);
+    if (segment === null) return OUT_OF_MEMORY;
+    const handle = this.values.store(value, at === ABSENT ? NO_VALUE : segment.words[at + PAYLOAD]);
+    if (handle === NO_ROOM) return OUT_OF_MEMORY;
+    // Until a value holds memory, a segment that has all expired can be dropped unread.
+    if (ValueStore.holdsMemory(handle)) entries.onDrop = this.releaseValue;
+    if (at === ABSENT) {
+      at = entries.append(segment, lo, hi, slot, cutDeadline(deadline));
       this.firstSlot = Math.min(this.firstSlot, slot);
       this.lastSlot = Math.max(this.lastSlot, slot);
+      if (deadline === NEVER) this.permanent++;
+    } else {
+      this.retimeAt(segment, at, deadline);
     }
-    if (deadline === NEVER) this.permanent++;
+    segment.words[at + PAYLOAD] = handle;
     return NEW;
+  }
+
+  /** Changes an entry's deadline if it is there, or with MISSING deletes it. It needs no memory. */
+  retime(lo: number, hi: number, slot: number, deadline: number): void {
+    const segment = this.entries.segmentOf(lo, hi, slot);
+    const at = segment.find(lo, hi, slot);
+    if (at !== ABSENT) this.retimeAt(segment, at, deadline);
+  }
+
+  hasLiveKey(now: number): boolean {
+    return this.entries.segments.all.some((segment) => {
+      let isLive = false;
+      if (segment.latest > now)
+        segment.walk((at) => {
+          isLive = segment.timeAt(at) > now;
+          return !isLive;
+        });
+      return isLive;
+    });
   }
 
   /** Drops a segment's expired string keys, and gives back the room that it can spare. Gives the string keys visited. */
@@ -108,18 +158,26 @@ export class StringTable {
     return this.entries.sweep(segment, now) ? count : 0;
   }
 
-  /** Gives the live entries, a run for each segment. The runs end if the table is closed. */
-  *save(time: { readonly now: number }): Generator<Buffer> {
-    for (const run of this.entries.save(time)) {
-      if (this.isClosed) return;
-      yield Buffer.from(run.buffer, 0, run.byteLength);
+  /** Gives the live entries, in one or more runs for each segment. The runs end if the table is closed. */
+  *save(time: { readonly now: number }): Generator<StringRun> {
+    const run = new RunBuilder(this.secret);
+    for (const words of this.entries.save(time)) {
+      for (let at = 0; at < words.length; at += ENTRY_WORDS) {
+        if (this.isClosed) return;
+        // The table may have changed since the last run, and then the handle in `words` names another key's value.
+        const slot = slotIn(words[at + STAMP]);
+        const deadline = this.get(words[at], words[at + 1], slot);
+        if (deadline !== MISSING) run.add(words[at], words[at + 1], slot, deadline, this.foundValue);
+        if (run.isFull) yield run.take();
+      }
+      if (!run.isEmpty) yield run.take();
     }
   }
 
-  /** Leaves the budget. `freeNextSegment` then gives the blocks back. */
+  /** Leaves the budget, and frees the values. `freeNextSegment` then gives the entries' blocks back. */
   close(): void {
     this.isClosed = true;
-    this.memory.close();
+    this.values.close();
   }
 
   /** Gives false once none is left. */
@@ -128,4 +186,13 @@ export class StringTable {
     this.entries.segments.nth(this.segmentsFreed++).free();
     return true;
   }
+
+  private retimeAt(segment: ExactSegment, at: number, deadline: number): void {
+    this.permanent += Number(deadline === NEVER) - Number(segment.timeAt(at) === NEVER);
+    if (deadline === MISSING) this.entries.remove(segment, at);
+    else this.entries.setTime(segment, at, cutDeadline(deadline));
+  }
+
+  private readonly releaseValue = (segment: ExactSegment, at: number): void =>
+    this.values.release(segment.words[at + PAYLOAD]);
 }

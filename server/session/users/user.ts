@@ -63,10 +63,10 @@ export class User {
 
   /** Gives the error reply unless the user may run command number `index` of ALL_COMMANDS on the request's keys. */
   refusalOf(index: number, request: Request): string | null {
-    const { name, firstKey, lastKey } = ALL_COMMANDS[index];
+    const { name, firstKey, lastKey, keyStep } = ALL_COMMANDS[index];
     if (this.commands[index] === 0) return `NOPERM this user has no permissions to run the '${name}' command`;
     if (this.hasAllKeys || firstKey === 0) return null;
-    for (let key = firstKey, last = lastKey < 0 ? request.count - 1 : lastKey; key <= last; key++) {
+    for (let key = firstKey, last = lastKey < 0 ? request.count - 1 : lastKey; key <= last; key += keyStep) {
       if (!this.mayUse(request.bytes, request.start(key), request.end(key)))
         return 'NOPERM this user has no permissions to access one of the keys used as arguments';
     }

@@ -1,10 +1,11 @@
 import type { FilterTime } from '../../keyspace/clock.js';
 import type { Keyspace } from '../../keyspace/keyspace.js';
+import type { StringRun } from '../../keyspace/strings/runs.js';
 import { TimeSlice } from '../../time-slice.js';
 import { ByteWriter } from '../bytes.js';
 import { CHUNK_BYTES } from './file.js';
 import { END, partsOf } from './parts.js';
-import { RenamedStrings, type StringRun } from './renamed-strings.js';
+import { RenamedStrings } from './renamed-strings.js';
 import { stringPart } from './strings.js';
 
 const SLICE_MS = 3;

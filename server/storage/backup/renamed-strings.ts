@@ -1,14 +1,9 @@
 import type { Key } from '../../keyspace/key.js';
-import { ENTRY_BYTES, lowWordOf, tagOf } from '../../keyspace/strings/entries.js';
+import { forEachEntry, RunBuilder, type StringRun } from '../../keyspace/strings/runs.js';
 import { held, type RenameWatcher } from '../../keyspace/strings/strings.js';
 import type { StringTable } from '../../keyspace/strings/table.js';
 
-export interface StringRun {
-  readonly secret: Buffer;
-  readonly entries: Buffer;
-}
-
-/** A rename can move a string key to a place that a dump has passed. This keeps such string keys under their first names. */
+/** A rename can move a string key to a place that a dump has passed. This keeps such keys under their first names. */
 export class RenamedStrings implements RenameWatcher {
   readonly underFirstNames: StringRun[] = [];
   private readonly newDigests = new Set<string>();
@@ -17,10 +12,9 @@ export class RenamedStrings implements RenameWatcher {
     for (const table of tables) {
       const deadline = held(table, from);
       if (deadline > now && !this.newDigests.has(`${from.lo | 0} ${from.hi | 0}`)) {
-        const entries = Buffer.alloc(ENTRY_BYTES);
-        const words = [from.lo, from.hi, lowWordOf(deadline), tagOf(deadline, from.slot)];
-        for (const [index, word] of words.entries()) entries.writeInt32LE(word | 0, index * 4);
-        this.underFirstNames.push({ secret: table.secret, entries });
+        const run = new RunBuilder(table.secret);
+        run.add(from.lo, from.hi, from.slot, deadline, table.foundValue);
+        this.underFirstNames.push(run.take());
       }
       if (held(table, to) > now) this.newDigests.add(`${to.lo | 0} ${to.hi | 0}`);
     }
@@ -28,12 +22,10 @@ export class RenamedStrings implements RenameWatcher {
 
   withoutNewNames(run: StringRun): StringRun {
     if (this.newDigests.size === 0) return run;
-    const { secret, entries } = run;
-    const kept: Buffer[] = [];
-    for (let at = 0; at < entries.length; at += ENTRY_BYTES) {
-      if (!this.newDigests.has(`${entries.readInt32LE(at)} ${entries.readInt32LE(at + 4)}`))
-        kept.push(entries.subarray(at, at + ENTRY_BYTES));
-    }
-    return { secret, entries: Buffer.concat(kept) };
+    const kept = new RunBuilder(run.secret);
+    forEachEntry(run, (lo, hi, slot, deadline, value) => {
+      if (!this.newDigests.has(`${lo} ${hi}`)) kept.add(lo, hi, slot, deadline, value);
+    });
+    return kept.take();
   }
 }

@@ -6,6 +6,19 @@ import { launchRedis } from '../support/redis.js';
 
 const NAMES = ['a', 'b', 'c', '{a}b', '', '\xff\r\n', 'x'.repeat(300)];
 const WRONG_TIMES = ['0', '-1', 'x', '', '1.5', '+5', '05', ' 5', '9223372036854775807', '9223372036854775808'];
+const VALUES = [
+  '1',
+  '',
+  'NX',
+  '-7',
+  '007',
+  'locked',
+  '\xff\r\n\0',
+  '9223372036854775806',
+  'v'.repeat(300),
+  'w'.repeat(17_000),
+];
+const INCREMENTS = ['5', '-9', '9007199254740993', '-9223372036854775808', ...WRONG_TIMES];
 const UNITS = { EX: 1, PX: 1000, EXAT: 1, PXAT: 1000 };
 const EXPIRES = { EXPIRE: 'EX', PEXPIRE: 'PX', EXPIREAT: 'EXAT', PEXPIREAT: 'PXAT' };
 /** The two servers run on the real clock, so their lifetimes may differ by as long as a test takes. */
@@ -23,13 +36,12 @@ function generator(random: Random) {
     return String(seconds * UNITS[option]);
   };
   const lifetime = (option = random.pick(Object.keys(UNITS))) => [cased(option), time(option)];
-  const set = () => {
-    const options = [[cased('NX')]];
-    const extras = [lifetime, lifetime, lifetime, () => [random.pick(['XX', 'NX', 'KEEPTTL', 'EX', 'PERSIST', ''])]];
-    for (let count = random.pick([0, 1, 1, 1, 1, 2]); count > 0; count--)
-      options.splice(random.below(options.length + 1), 0, random.pick(extras)());
-    return [cased('SET'), name(), random.pick(['1', '', 'NX']), ...options.flat()];
-  };
+  const value = () => random.pick(VALUES);
+  const anyWord = () => [cased(random.pick(['XX', 'NX', 'GET', 'GET', 'KEEPTTL', 'EX', 'PERSIST', '']))];
+  const options = () =>
+    Array.from({ length: random.pick([0, 1, 1, 2, 2, 3]) }, () => random.pick([lifetime, anyWord, anyWord])()).flat();
+  const set = () => [cased('SET'), name(), value(), ...random.pick([[], ['NX']]), ...options()];
+  const several = (draw) => Array.from({ length: 1 + random.below(3) }, draw).flat();
   const expire = () => {
     const [command, option] = random.pick(Object.entries(EXPIRES));
     const given = time(option).replace(/^9223372036854775807$/, option === 'PXAT' ? '-5' : '$&');
@@ -41,12 +53,19 @@ function generator(random: Random) {
   const one = () => {
     const words = random.pick([
       ...[set, set, set, expire, expire],
-      () => ['SETNX', name(), 'v'],
-      () => [random.pick(['DEL', 'UNLINK', 'EXISTS']), ...Array.from({ length: 1 + random.below(3) }, name)],
+      () => ['SETNX', name(), value()],
+      () => ['SETEX', name(), time('EX'), value()],
+      () => ['PSETEX', name(), time('PX'), value()],
+      () => ['MSET', ...several(() => [name(), value()]), ...random.pick([[], [], [], ['odd']])],
+      () => [random.pick(['GET', 'GET', 'GETDEL', 'INCR']), name()],
+      () => ['MGET', ...several(name)],
+      () => ['GETEX', name(), ...options()],
+      () => ['INCRBY', name(), random.pick(INCREMENTS)],
+      () => [random.pick(['DEL', 'UNLINK', 'EXISTS']), ...several(name)],
       () => [random.pick(['TYPE', 'TTL', 'PTTL', 'PERSIST', 'EXPIRETIME', 'PEXPIRETIME']), name()],
       () => (random.below(10) === 0 ? ['FLUSHALL'] : ['RENAME', name(), name()]),
     ])();
-    // The last time that Redis takes is later than the last that a string key keeps.
+    // The last time that Redis takes is later than the last that ebbd keeps.
     if (words.includes('9223372036854775807') && words.some((word) => /^pxat$/i.test(word))) return one();
     return random.below(30) === 0 ? words.slice(0, 1 + random.below(2)) : words;
   };
@@ -64,6 +83,7 @@ function generator(random: Random) {
     const form = random.pick([
       () => ['SET', name(), '1', 'NX', ...[option, time(option)]],
       () => ['SET', name(), '1', option, '99999999', random.pick(['NX', 'nx', 'KEEPTTL'])],
+      () => ['GET', name()],
       () => ['SETNX', name(), random.pick(['1', 'value'])],
     ]);
     const run = Array.from({ length: 2 + random.below(6) }, form);
@@ -77,7 +97,7 @@ it.each([
   [2, 2],
   [3, 3],
   [3, 4],
-])('gives the replies of Redis to random SET NX commands, in RESP%i (seed %i)', async (protocol, seed) => {
+])('gives the replies of Redis to random commands on strings, in RESP%i (seed %i)', async (protocol, seed) => {
   const clients = [(await launchRaw({}, SYSTEM_CLOCK)).client, await launchRedis()];
   await Promise.all(clients.map((client) => client.call('HELLO', protocol)));
   const next = generator(new Random(seed));
@@ -106,6 +126,13 @@ it.each([
     '-ERR syntax er',
   ];
   expect([...kinds]).toEqual(
-    expect.arrayContaining([...expected, '-ERR invalid e', '-ERR value is ', '-ERR wrong num']),
+    expect.arrayContaining([
+      ...expected,
+      '-ERR invalid e',
+      '-ERR value is ',
+      '-ERR wrong num',
+      '-ERR increment',
+      '$6\r\nlocked\r\n',
+    ]),
   );
 });
