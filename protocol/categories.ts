@@ -13,6 +13,7 @@ const BY_GROUP: Record<string, string> = {
   connection: 'connection',
   transactions: 'transaction',
   string: 'string',
+  set: 'set',
   bf: 'bloom',
 };
 const BY_FLAG: Record<string, string[]> = { write: ['write'], readonly: ['read'], admin: ['admin', 'dangerous'] };

@@ -2,9 +2,15 @@ import type { CommandSpec } from './command-spec.js';
 import { DROP_IN_COMMANDS } from './drop-in-commands.js';
 import { FILTER_COMMANDS } from './filter-commands.js';
 import { GENERIC_COMMANDS } from './generic-commands.js';
+import { SET_COMMANDS } from './set-commands.js';
 
 /** The one command table. */
-export const COMMANDS: readonly CommandSpec[] = [...FILTER_COMMANDS, ...DROP_IN_COMMANDS, ...GENERIC_COMMANDS];
+export const COMMANDS: readonly CommandSpec[] = [
+  ...FILTER_COMMANDS,
+  ...DROP_IN_COMMANDS,
+  ...SET_COMMANDS,
+  ...GENERIC_COMMANDS,
+];
 
 /** Commands and subcommands. */
 export const ALL_COMMANDS: readonly CommandSpec[] = COMMANDS.flatMap((spec) => [spec, ...spec.subcommands]);

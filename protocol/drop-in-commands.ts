@@ -1,4 +1,4 @@
-/** The commands of Redis and RedisBloom with which programs de-duplicate today, and the errors for the ones near them. */
+/** The commands of Redis and RedisBloom with which programs de-duplicate today. */
 import {
   type ArgumentSpec,
   type CommandFlag,
@@ -13,7 +13,6 @@ import {
   text,
   word,
 } from './command-spec.js';
-import { CommandError, quoted } from './errors.js';
 
 const ADDS: CommandFlag[] = ['write', 'denyoom', 'fast'];
 const READ: CommandFlag[] = ['readonly', 'fast'];
@@ -147,30 +146,3 @@ export const DROP_IN_COMMANDS: readonly CommandSpec[] = [
     ['admin'],
   ]),
 ];
-
-const GUIDE = 'see "Coming from Redis" in its manual (docs/coming-from-redis.md)';
-
-/** The commands of Redis 7 and of its usual modules that ebbd lacks. */
-const WELL_KNOWN = new RegExp(
-  `^(?:${[
-    'append|(?:in|de)cr(?:by)?|incrbyfloat|get(?:bit|del|ex|range|set)|set(?:bit|ex|range)|psetex|mget|mset(?:nx)?',
-    'strlen|substr|lcs|bit(?:count|field(?:_ro)?|op|pos)|pf(?:add|count|merge)|geo\\w+',
-    'h(?:del|exists|get(?:all)?|incrby(?:float)?|keys|len|m[gs]et|randfield|scan|set(?:nx)?|strlen|vals|p?expire|p?ttl)',
-    'b?(?:[lr]pop|lmove|lmpop|rpoplpush|zmpop|zpopm(?:ax|in))|[lr]pushx?|l(?:index|insert|len|pos|range|rem|set|trim)',
-    's(?:add|card|(?:diff|inter|union)(?:store)?|intercard|m?ismember|members|move|pop|randmember|rem|scan)',
-    'z(?:add|card|count|diff|incrby|inter|lexcount|m?score|rand|range|rank|rem|rev|scan|union)\\w*',
-    'x(?:ack|add|(?:auto)?claim|del|group|info|len|pending|(?:rev)?range|read(?:group)?|setid|trim)',
-    's?publish|[ps]?(?:un)?subscribe|pubsub|eval(?:sha)?(?:_ro)?|fcall(?:_ro)?|function|script|(?:un)?watch',
-    'copy|dump|migrate|move|object|randomkey|renamenx|restore|sort(?:_ro)?|swapdb|touch|wait',
-    'bgrewriteaof|debug|failover|monitor|p?sync|replicaof|role|sentinel|slaveof',
-    '(?:cf|cms|ft|json|tdigest|topk|ts)\\.\\w+',
-  ].join('|')})$`,
-  'i',
-);
-const MAX_NAME_LENGTH = 32;
-
-export function unknownCommandError(name: string): CommandError {
-  const isWellKnown = name.length <= MAX_NAME_LENGTH && WELL_KNOWN.test(name);
-  const pointer = `; ebbd is not a general Redis, and of its data commands serves only SET NX and BF.*; ${GUIDE}`;
-  return new CommandError(`unknown command ${quoted(name)}${isWellKnown ? pointer : ''}`);
-}

@@ -1,6 +1,7 @@
 /** The list of algorithms, and the way from a user's options to one of them. */
 import { CommandError } from '../protocol/errors.js';
 import { MAX_CAPACITY } from '../protocol/families/descriptor.js';
+import { WIN } from '../protocol/families/win.js';
 import { FAMILY_OPTIONS, type FamilyName, type Options } from '../protocol/families.js';
 import { checkOptions, requireAlterable } from '../protocol/options.js';
 import type { Algorithm } from './filters/core/algorithm.js';
@@ -27,7 +28,7 @@ const plans = new Map<string, Plan>();
 const OLD_WIN_DEFAULTS = { error: 1e-6 };
 
 /** What is stored of a plan besides its family and its options. */
-export interface Traits extends Pick<WinPlan, 'former' | 'bloom' | 'isLean'> {
+export interface Traits extends Pick<WinPlan, 'former' | 'bloom' | 'isSet' | 'isLean'> {
   /** Whether an add that named no options created the filter, and no command has named any since. */
   readonly isProvisional?: boolean;
   /**
@@ -37,8 +38,8 @@ export interface Traits extends Pick<WinPlan, 'former' | 'bloom' | 'isLean'> {
   readonly takesAnyItem?: boolean;
 }
 
-export function traitsOf({ former, bloom, isLean, isProvisional, takesAnyItem }: Traits): Traits {
-  return { former, bloom, isLean: !!isLean, isProvisional: !!isProvisional, takesAnyItem: !!takesAnyItem };
+export function traitsOf({ former, bloom, isSet, isLean, isProvisional, takesAnyItem }: Traits): Traits {
+  return { former, bloom, isSet, isLean: !!isLean, isProvisional: !!isProvisional, takesAnyItem: !!takesAnyItem };
 }
 
 /** Filters with the same options share one plan, which saves memory and makes comparing their options cheap. */
@@ -68,16 +69,26 @@ function checkBloom(family: FamilyName, { capacity, expansion, probes }: BloomTr
 
 /** Fills in the defaults and works out the size, allocating nothing. Throws a CommandError that names a bad option. */
 export function planFilter(family: FamilyName, given: Options, traits: Traits = {}): Plan {
-  const { former, bloom, isLean, isProvisional, takesAnyItem } = traits;
+  const { former, bloom, isSet, isLean, isProvisional, takesAnyItem } = traits;
   if (bloom !== undefined) checkBloom(family, bloom);
+  if (isSet && (family !== 'win' || given.window !== FOREVER || bloom !== undefined))
+    throw new CommandError('a set has options that SADD could not have given it');
   for (const options of [given, former ?? {}])
-    checkOptions(family, bloom && options.window === FOREVER ? { ...options, window: undefined } : options);
+    checkOptions(family, (bloom || isSet) && options.window === FOREVER ? { ...options, window: undefined } : options);
   try {
     const plan = family === 'win' ? planWin(given, isLean || bloom !== undefined) : ALGORITHMS[family].plan(given);
-    return shared(Object.assign(plan, { former, bloom, isProvisional, takesAnyItem }));
+    return shared(Object.assign(plan, { former, bloom, isSet, isProvisional, takesAnyItem }));
   } catch (error) {
     throw error instanceof FilterError ? new CommandError(error.message) : error;
   }
+}
+
+/** At WIN's lowest ERROR a filter never shortens its digests. */
+export const SET_PLAN = planFilter('win', { window: FOREVER, error: WIN.options.error.min }, { isSet: true });
+
+/** What TYPE replies. */
+export function typeOf({ family, isSet }: Plan): string {
+  return isSet ? 'set' : family;
 }
 
 /** The plan that a filter has after an ALTER. It is the same plan if nothing changes, so ALTER can be sent twice. */

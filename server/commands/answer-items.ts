@@ -25,7 +25,7 @@ export interface ItemOperation {
 }
 
 /** One is enough, since a command is finished with its digests before the next begins. */
-const digests = new Int32Array(MAX_ITEMS * 2);
+export const digests = new Int32Array(MAX_ITEMS * 2);
 
 /** Writes one reply for each of the request's arguments from `first` on, of which there are at most MAX_ITEMS. */
 export function answerItems(call: Call, first: number, entry: Entry, operation: ItemOperation): void {
@@ -40,8 +40,7 @@ export function answerItems(call: Call, first: number, entry: Entry, operation: 
   let item = 0;
   try {
     for (; item < count; item++) {
-      if (count > 1 && item % BATCH_ITEMS === 0)
-        prefetchAll(entry.filter, digests, item, Math.min(count, item + BATCH_ITEMS));
+      prefetchFrom(entry, item, count);
       const fits = itemLength < 0 || request.end(first + item) - request.start(first + item) === itemLength;
       const answer = fits ? operation.apply(store, entry, digests[item * 2], digests[item * 2 + 1], now) : WRONG_LENGTH;
       if (isRefusal(answer)) writeRefusal(call, entry, answer, first + item);
@@ -50,6 +49,12 @@ export function answerItems(call: Call, first: number, entry: Entry, operation: 
   } catch (error) {
     failItems(call, error, count - item);
   }
+}
+
+/** At the start of each batch of a command's `count` digests, fetches what the batch will need. */
+export function prefetchFrom(entry: Entry, item: number, count: number): void {
+  if (count > 1 && item % BATCH_ITEMS === 0)
+    prefetchAll(entry.filter, digests, item, Math.min(count, item + BATCH_ITEMS));
 }
 
 /** Writes the same reply for each of the request's arguments from `first` on, as a missing filter does. */

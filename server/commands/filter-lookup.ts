@@ -52,19 +52,26 @@ export function wrongType(held: string): CommandError {
   return new CommandError(`Operation against a key holding the wrong kind of value: it is ${held}`, 'WRONGTYPE');
 }
 
-/** A filter with several probes is a WIN filter within, but WIN's commands would deal with only one digest of an item. */
+/**
+ * A set and a filter with several probes are WIN filters within. But WIN's commands could leave a set empty or make it forget,
+ * and would deal with only one of an item's several digests.
+ */
 function isOfFamily(plan: Plan, family: FamilyName): boolean {
-  return plan.family === family && (plan.bloom === undefined || plan.bloom.probes === 1);
+  return plan.family === family && !plan.isSet && (plan.bloom === undefined || plan.bloom.probes === 1);
 }
 
-function requireFamily(entry: Entry, family: FamilyName): Entry {
-  const { plan } = entry;
-  if (isOfFamily(plan, family)) return entry;
-  throw wrongType(
+export function wrongFilter(plan: Plan): CommandError {
+  if (plan.isSet) return wrongType('a set');
+  return wrongType(
     isOfFamily(plan, plan.family)
       ? `a ${plan.family.toUpperCase()} filter`
       : 'a filter with so low an error rate that only BF commands can use it',
   );
+}
+
+function requireFamily(entry: Entry, family: FamilyName): Entry {
+  if (!isOfFamily(entry.plan, family)) throw wrongFilter(entry.plan);
+  return entry;
 }
 
 export function isStringKey({ keyspace, time }: Store, key: Key): boolean {

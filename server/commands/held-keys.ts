@@ -5,6 +5,7 @@ import type { Entry } from '../keyspace/entry.js';
 import { Key } from '../keyspace/key.js';
 import { MISSING } from '../keyspace/strings/entries.js';
 import type { Value } from '../keyspace/strings/value.js';
+import { typeOf } from '../plans.js';
 import type { Call } from './context.js';
 
 /** A filter or a string key, as the commands that take either see it. */
@@ -26,7 +27,7 @@ class HeldFilter implements Held {
   ) {}
 
   get type(): string {
-    return this.entry.plan.family;
+    return typeOf(this.entry.plan);
   }
 
   get expiresAt(): number {

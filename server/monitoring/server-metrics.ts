@@ -70,7 +70,11 @@ export function addServiceMetrics(registry: Registry, { backend, budget, session
     'ebbd_errors_total',
     'Error replies, by their first word.',
     'code',
-    () => new Map([...['ERR', 'FULL', 'OOM', 'WRONGPASS'].map((code) => [code, 0] as const), ...stats.errors]),
+    () =>
+      new Map([
+        ...['ERR', 'FULL', 'OOM', 'UNSUPPORTED', 'WRONGPASS'].map((code) => [code, 0] as const),
+        ...stats.errors,
+      ]),
   );
   const answers = Object.entries(stats.answers);
   exposeBy(registry, 'ebbd_new_answers_total', 'Keys of SET NX and members of SADD that were new.', 'command', () =>
@@ -82,6 +86,13 @@ export function addServiceMetrics(registry: Registry, { backend, budget, session
     'Keys of SET NX and members of SADD that were there already.',
     'command',
     () => answers.map(([command, counts]) => [command, counts.duplicate]),
+  );
+  exposeBy(
+    registry,
+    'ebbd_unsupported_commands_total',
+    'Redis commands that were refused as not served.',
+    'command',
+    () => stats.unsupported,
   );
   const latency = new Histogram({
     name: 'ebbd_reply_latency_seconds',

@@ -5,6 +5,7 @@ import { MAX_FRAMES } from '../../protocol/request.js';
 import type { RequestReader } from '../../protocol/request-reader.js';
 import { slotOf } from '../../protocol/slots.js';
 import type { Services } from '../commands/context.js';
+import { reportIfUnsupported } from '../commands/unsupported.js';
 import type { Refusal } from '../keyspace/backend.js';
 import { WAIT } from '../keyspace/backend.js';
 import type { Session } from '../session/session.js';
@@ -97,7 +98,10 @@ export class Dispatcher {
     const command = batch.commands[first];
     const request = batch.frames.select(first);
     if (this.isStopping && command?.spec.name !== 'quit') return this.refuse(call, STOPPING);
-    if (command === null) return this.refuseRequest(call, whyUnknown(request));
+    if (command === null) {
+      reportIfUnsupported(this.services, request.text(0));
+      return this.refuseRequest(call, whyUnknown(request));
+    }
     const { spec } = command;
     const { user, transaction } = session;
     session.lastCommand = spec.name;

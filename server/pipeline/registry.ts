@@ -1,8 +1,8 @@
 import { acceptsCount, type CommandSpec } from '../../protocol/command-spec.js';
 import { ALL_COMMANDS, CommandIndex } from '../../protocol/commands.js';
-import { unknownCommandError } from '../../protocol/drop-in-commands.js';
 import { quoted } from '../../protocol/errors.js';
 import type { Request } from '../../protocol/request.js';
+import { unknownCommandError } from '../../protocol/unsupported-commands.js';
 import { arityError, keyword } from '../commands/arguments.js';
 import { BLOOM_HANDLERS } from '../commands/bloom/filters.js';
 import { BLOOM_ITEM_HANDLERS } from '../commands/bloom/items.js';
@@ -20,6 +20,7 @@ import { KEY_HANDLERS } from '../commands/handlers/keys.js';
 import { SCAN_HANDLERS } from '../commands/handlers/scan.js';
 import { USER_HANDLERS } from '../commands/handlers/users.js';
 import { ITEM_HANDLERS } from '../commands/items.js';
+import { SET_HANDLERS, SET_MEMBER_HANDLERS } from '../commands/sets.js';
 import { STRING_GET_HANDLERS } from '../commands/strings/get.js';
 import { STRING_SET_HANDLERS } from '../commands/strings/set.js';
 
@@ -37,6 +38,7 @@ const HANDLERS: Handlers = {
   ...INTROSPECTION_HANDLERS,
   ...KEY_HANDLERS,
   ...SCAN_HANDLERS,
+  ...SET_HANDLERS,
   ...STRING_HANDLERS,
   ...USER_HANDLERS,
 };
@@ -47,7 +49,7 @@ const OPERATIONS: Handlers = { ...ITEM_OPERATIONS, ...FILTER_HANDLERS };
 
 /** The writes that full storage takes. Any other could be repeated until it had used up the room that these need. */
 const DELETES = /^(del(ex|ifeq)?|getdel|unlink|flush(db|all))$/;
-const QUICK = /^(ping|multi|del|unlink|exists|type|p?ttl|p?expire(at|time)?|persist)$/;
+const QUICK = /^(ping|multi|del|unlink|exists|scard|type|p?ttl|p?expire(at|time)?|persist)$/;
 const NOT_QUEUED = /^(multi|exec|discard|quit|reset)$/;
 
 /** A row of the command table, bound to its code. */
@@ -74,7 +76,8 @@ export interface Command {
 const BY_NAME = new Map<string, Command>(
   ALL_COMMANDS.map((spec, index) => {
     const { name, operation, flags } = spec;
-    const hasItems = operation === null ? name in BLOOM_ITEM_HANDLERS : operation in ITEM_OPERATIONS;
+    const hasItems =
+      operation === null ? name in BLOOM_ITEM_HANDLERS || name in SET_MEMBER_HANDLERS : operation in ITEM_OPERATIONS;
     const command = {
       spec,
       index,

@@ -22,6 +22,9 @@ export class Stats {
   readonly errors = new Map<string, number>();
   /** `setnx` includes SET with NX, and `sadd` counts members. */
   readonly answers = { setnx: new AnswerCounts(), sadd: new AnswerCounts() };
+  /** By the names in protocol/unsupported-commands.ts: the refusals, and when one may next be logged. */
+  readonly unsupported = new Map<string, number>();
+  readonly unsupportedQuietUntil = new Map<string, number>();
   /** Filters that an add created with no options. */
   defaultFilters = 0;
   connections = 0;
@@ -44,6 +47,7 @@ export class Stats {
     this.calls.fill(0);
     this.milliseconds.fill(0);
     this.errors.clear();
+    this.unsupported.clear();
     for (const counts of Object.values(this.answers)) counts.new = counts.duplicate = 0;
     this.defaultFilters = this.connections = this.rejectedConnections = this.failedHandshakes = 0;
     this.inputBytes = this.outputBytes = 0;

@@ -31,10 +31,11 @@ export function readPlan(input: ByteReader): Plan {
   const name = input.text();
   const options = input.text();
   if (!isFamilyName(name)) throw new Error('a filter is of no known family');
-  const { former, bloom, isLean, isProvisional, takesAnyItem, ...given } = parseOptions(options);
+  const { former, bloom, isSet, isLean, isProvisional, takesAnyItem, ...given } = parseOptions(options);
   const plan = planFilter(name, given, {
     former: objectOrUndefined<Options>(former),
     bloom: objectOrUndefined<BloomTraits>(bloom),
+    isSet: isSet === true || undefined,
     isProvisional: isProvisional === true,
     // Formats 1 and 2 lack these two, and their filters must answer as they did.
     isLean: isLean !== false,

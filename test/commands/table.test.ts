@@ -30,7 +30,7 @@ it('names a command that has too few or too many arguments, and creates nothing'
 });
 
 it.each([
-  ['HSET k f v', "ERR unknown command 'HSET'"],
+  ['HSET k f v', "UNSUPPORTED unknown command 'HSET'"],
   ['', "ERR unknown command ''"],
   ['HOT.ADD k x', "'HOT.ADD'"],
   ['DBF.DEL k x', "'DBF.DEL'"],

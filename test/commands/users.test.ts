@@ -144,7 +144,7 @@ describe('the default user', () => {
 
 describe('the file', () => {
   const digest = createHash('sha256').update('pässword').digest('hex');
-  const text = `# Users\n\n  USER\tone ON >pässword ~* &* +@ALL  \nuser two on #${digest} resetchannels allcommands\n`;
+  const text = `# Users\n\n  USER\tone ON >pässword ~* &* +@ALL  \nuser two on #${digest} sanitize-payload skip-sanitize-payload resetchannels allcommands\n`;
 
   it.each([
     ['LF', Buffer.from(text)],

@@ -6,6 +6,7 @@ import { formatDuration, formatSize } from '../../protocol/units.js';
 
 const GROUPS = {
   string: 'SET NX',
+  set: 'Sets',
   bf: 'RedisBloom',
   generic: 'Keys',
   transactions: 'Transactions',
@@ -15,6 +16,7 @@ const GROUPS = {
 };
 const GROUP_NOTES = {
   string: '[Coming from Redis](coming-from-redis.md#set-nx) says how these differ from the same commands in Redis.',
+  set: 'A set keeps a hash of each member, so its members cannot be listed, and a new one is taken for another at most once in a billion.',
   bf: `True and false are 1 and 0 in RESP2, and booleans in RESP3. [Coming from Redis](coming-from-redis.md#redisbloom) says how these
 commands differ from RedisBloom's.`,
   transactions: `No other client's command runs in the middle of EXEC. If a command is refused while it is being queued, EXEC runs nothing. If a
@@ -175,6 +177,7 @@ such an error as an exception object, which is truthy.
 | --- | --- | --- |
 | \`ERR\` | The command, an option or a value is wrong, or the filter does not exist. The message says which. | No |
 | \`WRONGTYPE\` | The key holds a filter of another family, or \`SET NX\` made it. | No |
+| \`UNSUPPORTED\` | It is a Redis data command that ebbd does not serve, such as \`EVAL\` or \`HSET\`. | No |
 | \`OOM\` | The key cannot be created, or the filter cannot grow, within \`--maxmemory\`. It keeps the items that it has. | No |
 | \`FULL\` | The filter's items and claims have reached MAXITEMS, it is as large as its family allows, or it is an SBF that is past its size and may not decay. It keeps the items that it has. | No |
 | \`NOAUTH\`, \`WRONGPASS\` | The password is missing or wrong. | No |

@@ -127,7 +127,7 @@ it.each([
     /^ERR the error rate must be above 0 and below 1/,
   ]),
   ...['0', '-1', '100000000001'].map((count) => [`BF.RESERVE f 0.1 ${count}`, /^ERR the capacity must be from 1 to/]),
-  ['BF.RESERVE f 0.1 10 EXPANSION 0', /^ERR the expansion must be/],
+  ['BF.RESERVE f 0.1 10 EXPANSION -1', /^ERR the expansion must be/],
   ['BF.RESERVE f 0.1 10 NOCREATE', "has no option 'NOCREATE'"],
   ['BF.RESERVE f 0.1 100000000000', /^OOM /],
   ['BF.INSERT held CAPACITY 0 ITEMS x', /^ERR the capacity/],
@@ -284,4 +284,32 @@ it('keeps filters and their options through the log, a snapshot and a backup', a
   await runEbbd(['backup', '--url', `redis://127.0.0.1:${loaded.port}`, file]);
   await runEbbd(['restore', '--url', `redis://127.0.0.1:${target.port}`, file]);
   expect(await look(target)).toEqual(expected);
+});
+
+it.each(['RESERVE f 0.001 1 EXPANSION 0', 'RESERVE f 0.001 1 EXPANSION 0 NONSCALING'])(
+  'takes BF.%s for NONSCALING',
+  async (line) => {
+    const { client } = await launchRaw();
+    const replies = await client.pipeline(`BF.${line}`, 'BF.ADD f a', 'BF.ADD f b', 'BF.INFO f EXPANSION');
+    expect(replies).toEqual(['OK', 1, refusal('non scaling filter is full'), [null]]);
+  },
+);
+
+it('takes no more memory when full than a filter with a larger capacity does', async () => {
+  const { client } = await launchRaw();
+  const sizes = [];
+  for (const capacity of [100, 147, 148, 400, 500, 999, 1000, 2000]) {
+    const key = `f${capacity}`.padEnd(5, '_');
+    await client.call('BF.RESERVE', key, 0.01, capacity);
+    await client.call('BF.MADD', key, ...Array.from({ length: capacity }, (_, n) => n));
+    sizes.push(await client.call('MEMORY', 'USAGE', key));
+  }
+  expect(sizes).toEqual(sizes.toSorted((a, b) => a - b));
+});
+
+it('names its module alike in MODULE LIST, HELLO and INFO', async () => {
+  const { client } = await launchRaw();
+  const [list, hello, info] = await client.pipeline('MODULE LIST', 'HELLO', 'INFO modules');
+  expect(hello.at(-1)).toEqual(list);
+  expect(info).toContain(`\r\nmodule:name=${list[0][1]},ver=${list[0][3]},`);
 });

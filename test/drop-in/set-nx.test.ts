@@ -56,16 +56,6 @@ it.each([
   ['SET id v EX 5', /^ERR ebbd keeps no values/],
   ['SET id v NX GET', /^ERR ebbd keeps no values, so it cannot serve SET with GET/],
   ['GET id', /^ERR ebbd keeps no values, so it cannot serve GET/],
-  ...[
-    'SETEX id 5 v',
-    'mget id',
-    'INCR id',
-    'SADD id x',
-    'HSET id a b',
-    'EVAL x 0',
-    'CF.ADD id x',
-    'zrangebyscore id 0 1',
-  ].map((line) => [line, /^ERR unknown command '[\w.]+'; ebbd is not a general Redis.*docs\/coming-from-redis\.md/]),
   ['NOSUCH id', /^ERR unknown command 'NOSUCH'$/],
 ])('refuses %s, and keeps nothing', async (line, error) => {
   const { client } = await launchRaw();

@@ -7,6 +7,10 @@ import { Mismatch, UNKNOWN, type Value, type Words, type World } from './world.j
 const PROBES: Record<string, (key: string, items: number[]) => Words[]> = {
   string: () => [],
   bloom: (key, items) => [['bf.mexists', key, ...items]],
+  set: (key, items) => [
+    ['smismember', key, ...items],
+    ['scard', key],
+  ],
   hot: (key, items) => [['hot.mget', key, ...items]],
 };
 for (const family of ['win', 'replay', 'dbf', 'sbf']) {

@@ -6,6 +6,7 @@ import { BLOOM } from './models/bloom.js';
 import { OPERATIONS } from './models/filters.js';
 import { KEYS } from './models/keys.js';
 import type { CommandModel } from './models/model.js';
+import { SETS } from './models/sets.js';
 import { isError, Mismatch, refused, UNKNOWN, type Words, type World } from './world.js';
 
 const namesIn = (text: string) => text.trim().split(/\s+/);
@@ -18,7 +19,7 @@ const EXCLUDED = namesIn(`
   quit reset auth select client module time lastsave shutdown command config acl latency slowlog memory
   cluster readonly readwrite asking get bf.info bf.scandump bf.loadchunk bf.debug`);
 
-const BY_NAME = { ...KEYS, ...BLOOM };
+const BY_NAME = { ...KEYS, ...BLOOM, ...SETS };
 
 export interface Modelled {
   readonly spec: CommandSpec;

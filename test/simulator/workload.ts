@@ -7,7 +7,7 @@ import type { Words, World } from './world.js';
 /** One command, or a transaction with its MULTI and its end. */
 export type Unit = Words[];
 
-const KINDS = ['win', 'replay', 'dbf', 'sbf', 'hot', 'bloom', 'string'];
+const KINDS = ['win', 'replay', 'dbf', 'sbf', 'hot', 'bloom', 'set', 'string'];
 const FEW_ITEMS = 12;
 const MANY_ITEMS = 600;
 

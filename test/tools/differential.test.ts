@@ -4,6 +4,7 @@ import { describe, expect, it } from 'vitest';
 import { CATEGORIES } from '../../protocol/categories.js';
 import { DROP_IN_COMMANDS } from '../../protocol/drop-in-commands.js';
 import { GENERIC_COMMANDS } from '../../protocol/generic-commands.js';
+import { SET_COMMANDS } from '../../protocol/set-commands.js';
 import { ROOT, tempDir } from '../support/processes.js';
 import { Random } from '../support/random.js';
 import { launchRaw } from '../support/raw-client.js';
@@ -65,7 +66,9 @@ describe.each([2, 3])('in RESP%d', (protocol) => {
   });
 
   it('gives replies of the same shape, where the values must differ', async () => {
-    const [ours, theirs] = await play(await launchSpeaking({ slowLogMicroseconds: 0 }), SAME_SHAPE, shapeOf);
+    // HELLO ends with the modules, and this Redis has none.
+    const view = (wire) => shapeOf(wire.replace(/(?<=\nmodules\r\n).*/s, '*0\r\n'));
+    const [ours, theirs] = await play(await launchSpeaking({ slowLogMicroseconds: 0 }), SAME_SHAPE, view);
     expect(ours).toEqual(theirs);
   });
 
@@ -88,7 +91,7 @@ it('agrees with Redis on who may run what', async () => {
   const random = new Random(1);
   // Redis 7.0 lacks CLIENT SETINFO, the BF and backup commands and our few of MODULE, and the others would end the transaction in which each command is tried.
   const unshared = /^(client\|setinfo|backup\.\w+|bf\.\w+|module.*|quit|reset|multi|exec|discard)$/;
-  const names = [...GENERIC_COMMANDS, ...DROP_IN_COMMANDS]
+  const names = [...GENERIC_COMMANDS, ...DROP_IN_COMMANDS, ...SET_COMMANDS]
     .flatMap((spec) => [spec, ...spec.subcommands])
     .filter(({ name }) => !unshared.test(name));
   const specs = names.filter(({ subcommands }) => subcommands.length === 0);

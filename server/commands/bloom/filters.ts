@@ -1,14 +1,12 @@
 /** The BF commands that carry no items. */
 import { CommandError } from '../../../protocol/errors.js';
-import { map, OK, type Reply, status } from '../../../protocol/reply.js';
+import { OK, type Reply, status } from '../../../protocol/reply.js';
 import type { Entry } from '../../keyspace/entry.js';
 import { arityError, keyword } from '../arguments.js';
 import type { Handler, Handlers } from '../context.js';
 import { cardinalityOf, createBloom, lookUpBloom } from './lookup.js';
+import { MODULE_LIST } from './module.js';
 import { DEFAULT_OPTIONS, parseCapacity, parseErrorRate, parseOptions } from './options.js';
-
-/** The release of RedisBloom whose replies these commands give, as MODULE LIST writes it. */
-const REDISBLOOM_VERSION = 20_612;
 
 /** A filter here grows as one. Programs compare its items with its capacity, so that grows in RedisBloom's steps. */
 function growthOf(first: number, expansion: number, items: number): { filters: number; capacity: number } {
@@ -77,5 +75,5 @@ export const BLOOM_HANDLERS: Handlers = {
   'bf.scandump': refuseBitLayout,
   'bf.loadchunk': refuseBitLayout,
   'bf.debug': refuseBitLayout,
-  'module|list': () => [map({ name: 'bf', ver: REDISBLOOM_VERSION, path: '', args: [] })],
+  'module|list': () => MODULE_LIST,
 };

@@ -8,7 +8,7 @@ import type { Entry } from '../../keyspace/entry.js';
 import type { ItemOperation } from '../answer-items.js';
 import { answerItems, failItems, writeRefusal } from '../answer-items.js';
 import type { Call, Handlers } from '../context.js';
-import { findItemsWord } from '../filter-lookup.js';
+import { findItemsWord, wrongFilter } from '../filter-lookup.js';
 import { ADD, answerIfFound, CHECK, FIRST_ITEM } from '../items.js';
 import { prepareItems } from '../overdue-work.js';
 import { ParsedOptions } from '../parsed-options.js';
@@ -97,10 +97,11 @@ function addFrom(call: Call, first: number, options: BloomOptions | null, isArra
   if (failure !== null) failItems(call, failure, items - answers.length);
 }
 
-/** As in RedisBloom, a key of another type holds no items, and is no error. */
+/** As in RedisBloom, a key of another type holds no items, and is no error. A set does hold items, so it is one. */
 function checkAll(call: Call): undefined {
   const { request, out, store, key } = call;
   const found = store.keyspace.findKey(key, store.time);
+  if (found?.plan.isSet) throw wrongFilter(found.plan);
   const entry = found !== null && servesBloom(found) ? found : null;
   if (entry === null || probesOf(entry) === 1) return answerIfFound(call, FIRST_ITEM, entry, BLOOM_CHECK, 0);
   requireFewItems(request.count - FIRST_ITEM, probesOf(entry));

@@ -5,17 +5,17 @@ import type { Entry } from '../../keyspace/entry.js';
 import type { Key } from '../../keyspace/key.js';
 import { FOREVER } from '../../plans.js';
 import type { Services } from '../context.js';
-import { findFilter, wrongType } from '../filter-lookup.js';
+import { findFilter, wrongFilter } from '../filter-lookup.js';
 import { type BloomOptions, DEFAULT_OPTIONS, defaultPlan, planFor } from './options.js';
 
 export function servesBloom({ plan }: Entry): boolean {
-  return FAMILIES[plan.family].kind === 'claiming';
+  return FAMILIES[plan.family].kind === 'claiming' && !plan.isSet;
 }
 
 /** Gives null if the key is missing, and throws WRONGTYPE if it is anything but a filter that serves BF commands. */
 export function lookUpBloom(store: Store, key: Key): Entry | null {
   const entry = findFilter(store, key);
-  if (entry !== null && !servesBloom(entry)) throw wrongType(`a ${entry.plan.family.toUpperCase()} filter`);
+  if (entry !== null && !servesBloom(entry)) throw wrongFilter(entry.plan);
   return entry;
 }
 

@@ -3,12 +3,14 @@ import { CommandError, quoted } from '../../../protocol/errors.js';
 import { MAX_CAPACITY } from '../../../protocol/families/descriptor.js';
 import { WIN } from '../../../protocol/families/win.js';
 import type { Plan } from '../../filters/core/filter.js';
+import { LIST_ITEMS } from '../../filters/core/item-list.js';
 import { FOREVER, planFilter } from '../../plans.js';
 import { keyword, parseInteger } from '../arguments.js';
 
 export interface BloomOptions {
   error: number;
   capacity: number;
+  /** As in Redis 8, 0 means NONSCALING. */
   expansion: number;
   isScaling: boolean;
   mayCreate: boolean;
@@ -22,8 +24,8 @@ export const DEFAULT_OPTIONS: Readonly<BloomOptions> = {
   mayCreate: true,
 };
 
-/** A filter with no CAPACITY starts as a list, which is smaller than any table that is sized ahead. */
-const MIN_HINTED_CAPACITY = 1000;
+/** A table for fewer items than this keeps whole digests, and so is larger than one for this many. */
+const MIN_HINT = 500;
 const FLOAT = /^[+-]?(?:\d{1,400}(?:\.\d{0,400})?|\.\d{1,400})(?:e[+-]?\d{1,4})?$/i;
 
 export function parseErrorRate(text: string): number {
@@ -34,12 +36,12 @@ export function parseErrorRate(text: string): number {
 }
 
 export function parseCapacity(text: string): number {
-  return parseCount('capacity', text);
+  return parseCount('capacity', text, 1);
 }
 
-function parseCount(name: string, text: string): number {
+function parseCount(name: string, text: string, min: number): number {
   const count = parseInteger(text, `bad ${name}`);
-  if (count < 1 || count > MAX_CAPACITY) throw new CommandError(`the ${name} must be from 1 to ${MAX_CAPACITY}`);
+  if (count < min || count > MAX_CAPACITY) throw new CommandError(`the ${name} must be from ${min} to ${MAX_CAPACITY}`);
   return count;
 }
 
@@ -51,16 +53,21 @@ export function parseOptions(verb: 'RESERVE' | 'INSERT', words: readonly string[
   for (let at = 0; at < words.length; at++) {
     const word = keyword(words[at]);
     if (word === 'nonscaling') options.isScaling = false;
-    else if (word === 'expansion') options.expansion = parseCount('expansion', words[++at] ?? '');
+    else if (word === 'expansion') options.expansion = parseCount('expansion', words[++at] ?? '', 0);
     else if (isInsert && word === 'capacity') options.capacity = parseCapacity(words[++at] ?? '');
     else if (isInsert && word === 'error') options.error = parseErrorRate(words[++at] ?? '');
     else if (isInsert && word === 'nocreate') options.mayCreate = false;
     else throw new CommandError(`BF.${verb} has no option ${quoted(words[at])}`);
-    hasExpansion ||= word === 'expansion';
+    hasExpansion ||= word === 'expansion' && options.expansion > 0;
   }
   // RedisBloom sends these words with no error code before them.
   if (!isInsert && hasExpansion && !options.isScaling) throw new CommandError('filters cannot expand', 'Nonscaling');
   return options;
+}
+
+/** A filter with no CAPACITY starts as a list, which is smaller than any table that is sized ahead. */
+function hintFor(digests: number): number | undefined {
+  return digests <= LIST_ITEMS ? undefined : Math.min(MAX_CAPACITY, Math.max(MIN_HINT, digests));
 }
 
 /**
@@ -73,7 +80,7 @@ export function planFor({ error, capacity, expansion, isScaling }: BloomOptions,
   const options = {
     window: windowMs ?? FOREVER,
     error: Math.max(min, Math.min(max, error ** (1 / probes))),
-    capacity: capacity < MIN_HINTED_CAPACITY ? undefined : Math.min(MAX_CAPACITY, capacity * probes),
+    capacity: hintFor(capacity * probes),
     // The digests of one item expire at slightly different times. When it is new again, those that are left must start anew.
     onrepeat: probes > 1 && windowMs !== null ? 'extend' : 'keep',
   };

@@ -4,6 +4,7 @@ import { Transaction } from '../../session/transaction.js';
 import { DEFAULT_USER } from '../../session/users/user.js';
 import { REDIS_VERSION } from '../../version.js';
 import { arityError, keyword, parseInteger, syntaxError } from '../arguments.js';
+import { MODULE_LIST } from '../bloom/module.js';
 import type { Handlers } from '../context.js';
 import { checkLabel } from './client.js';
 import { logIn, setUser } from './users.js';
@@ -79,7 +80,7 @@ export const CONNECTION_HANDLERS: Handlers = {
         id: session.id,
         mode,
         role: 'master',
-        modules: [],
+        modules: MODULE_LIST,
       });
     };
     if (credentials) return logIn(call, credentials[0], credentials[1], greet);

@@ -5,6 +5,7 @@ import { formatSize } from '../../../protocol/units.js';
 import type { Keyspace } from '../../keyspace/keyspace.js';
 import { REDIS_VERSION, VERSION } from '../../version.js';
 import { keyword } from '../arguments.js';
+import { MODULE_INFO } from '../bloom/module.js';
 import type { Handlers, Services } from '../context.js';
 
 type Fields = Record<string, string | number>;
@@ -82,7 +83,7 @@ const SECTIONS: Record<string, (services: Services) => Fields> = {
     const { system, user } = process.cpuUsage();
     return { used_cpu_sys: (system / 1e6).toFixed(6), used_cpu_user: (user / 1e6).toFixed(6) };
   },
-  Modules: () => ({}),
+  Modules: () => ({ module: MODULE_INFO }),
   Commandstats({ stats }) {
     const lines = ALL_COMMANDS.flatMap((spec, index) => {
       const calls = stats.calls[index];

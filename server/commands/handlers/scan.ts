@@ -3,6 +3,7 @@ import { compileGlob } from '../../../protocol/glob.js';
 import { StringArray } from '../../../protocol/string-array.js';
 import type { Store } from '../../keyspace/backend.js';
 import type { Entry } from '../../keyspace/entry.js';
+import { typeOf } from '../../plans.js';
 import type { Session } from '../../session/session.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
 import type { Handlers } from '../context.js';
@@ -88,7 +89,7 @@ export const SCAN_HANDLERS: Handlers = {
     if (type === null || type === 'string') requireNames(stores, pattern);
     const matches = visibleTo(session, pattern);
     const accepts = (key: string, entry: Entry): boolean =>
-      (type === null || type === entry.plan.family) && matches(key);
+      (type === null || type === typeOf(entry.plan)) && matches(key);
     const { keys, cursor } = yield* list(stores, Number(args[0]), count, accepts);
     return [String(cursor), yield* keys.toReply()];
   },

@@ -45,6 +45,8 @@ export interface Plan {
   /** Given once it has been altered: the value that each changed option had before its last change. */
   readonly former?: Options;
   readonly bloom?: BloomTraits;
+  /** Whether it is one of Redis's sets, which only their commands may use. */
+  readonly isSet?: boolean;
   /** Whether these are the options that a bare add gives. */
   isDefault?: boolean;
   /** The memory that it starts with. */
@@ -76,6 +78,8 @@ export interface Filter {
   /** The adds that answered NEW, and all those that were not refused. */
   readonly inserted: number;
   readonly adds: number;
+  /** The items that it holds, as of the last sweep. WIN filters and lists give it. */
+  readonly items?: number;
   /** The memory that it holds outside its key's block. */
   readonly bytes: number;
   /** Whether a snapshot or a backup is part of the way through it. */

@@ -12,6 +12,7 @@ import { type ItemList, LIST_ITEMS } from '../core/item-list.js';
 import {
   bucketsToHold,
   fullPrecision,
+  GROWTH,
   leanShape,
   loadLimit,
   minPrecision,
@@ -24,6 +25,7 @@ export interface WinSettings {
   readonly window: number;
   readonly error: number;
   readonly createdAt: number;
+  readonly growth: number;
   /** The first table of each initial segment, from the CAPACITY hint. */
   readonly hint: Shape | null;
   /** Whether the filter may be held as a list while it is small. */
@@ -46,7 +48,7 @@ const WORTHWHILE_WIDE_SAVING = 0.06;
 const STEADY_ERROR = 1e-11;
 /** The bits of a digest's low half that are in the key of a segment which has never split. */
 export const KEY_MASK = ~0xfff;
-const BUCKETS_PAST_LIST = bucketsToHold(LIST_ITEMS * 2.5);
+const BUCKETS_PAST_LIST = bucketsToHold(LIST_ITEMS * GROWTH);
 const NO_TABLES: readonly Table[] = [];
 
 function phaseOf(place: Place, { window }: WinSettings): number {
@@ -372,9 +374,9 @@ export class WinSegment extends Segment {
     return Math.floor(this.settings.error * 2 ** (precision - level));
   }
 
-  /** A steady table that overflows was nearly right, so it grows a little; others double, up to the next split. */
+  /** A steady table that overflows was nearly right, so it grows a little; others multiply, up to the next split. */
   private grownBuckets(place: Place, count: number, least: number): number {
-    const wanted = this.steady ? count * 1.25 : Math.min(count * 2.5, splitSize(place, SPLIT_ITEMS));
+    const wanted = this.steady ? count * 1.25 : Math.min(count * this.settings.growth, splitSize(place, SPLIT_ITEMS));
     return Math.max(least, bucketsToHold(Math.max(wanted, count * 1.1 + 1)));
   }
 

@@ -8,6 +8,11 @@ export const TICKS_PER_WINDOW = STAMPS - 1;
 /** Segments split at from one to two times this many items. */
 export const SPLIT_ITEMS = 12_288;
 
+/** A growing table is rebuilt with room for this many times its entries. It gives the spare room up after a window. */
+export const GROWTH = 2.5;
+/** A set has no window, and so would keep its spare room for good. */
+export const SET_GROWTH = 1.42;
+
 /** A table that is sized for a known load gets this full at the end of a tick. */
 const STEADY_LOAD = 0.94;
 const MAX_LOAD = 0.97;

@@ -18,7 +18,7 @@ import { FULL, NEW, OUT_OF_MEMORY, SEEN } from '../core/answers.js';
 import type { Origin, Plan } from '../core/filter.js';
 import type { ItemList } from '../core/item-list.js';
 import { KEY_MASK, WinSegment, type WinSettings } from './segment.js';
-import { fullPrecision, leanShape, type Shape, SPLIT_ITEMS, TICKS_PER_WINDOW } from './sizing.js';
+import { fullPrecision, GROWTH, leanShape, SET_GROWTH, type Shape, SPLIT_ITEMS, TICKS_PER_WINDOW } from './sizing.js';
 
 export const win: Algorithm = { plan: planWin, propose };
 
@@ -82,7 +82,18 @@ function designFor({ options, isLean }: Pick<WinPlan, 'options' | 'isLean'>): De
 function settingsFor(plan: WinPlan, createdAt: number, slabs: Slabs, startsSmall = false): WinSettings {
   const { hint, listable, extendsOnRepeat, keepsDigests } = designFor(plan);
   const { window, error } = plan.options as Record<string, number>;
-  return { window, error, createdAt, hint: startsSmall ? null : hint, listable, extendsOnRepeat, keepsDigests, slabs };
+  const growth = plan.isSet ? SET_GROWTH : GROWTH;
+  return {
+    window,
+    error,
+    createdAt,
+    growth,
+    hint: startsSmall ? null : hint,
+    listable,
+    extendsOnRepeat,
+    keepsDigests,
+    slabs,
+  };
 }
 
 class WinFilter extends SegmentedClaimingFilter<WinSegment> {
@@ -92,6 +103,10 @@ class WinFilter extends SegmentedClaimingFilter<WinSegment> {
   constructor(plan: Plan, origin: Origin, layout: Layout) {
     const settings = settingsFor(plan, origin.now, origin.budget.slabs, origin.startsSmall);
     super(plan, origin, layout, (place) => new WinSegment(place, settings));
+  }
+
+  get items(): number {
+    return this.inserted - this.absent;
   }
 
   add(lo: number, hi: number, now: number): number {
@@ -190,7 +205,7 @@ class WinFilter extends SegmentedClaimingFilter<WinSegment> {
   }
 
   protected override details(): InfoFields {
-    return { items: this.inserted - this.absent };
+    return { items: this.items };
   }
 
   /** A refusal must change nothing, since it leaves no record; so a split reserves room for both halves to grow. */

@@ -119,6 +119,10 @@ export class SmallFilter implements ClaimingFilter {
     return this.inserted + this.counter(DUPLICATES);
   }
 
+  get items(): number {
+    return itemCount(this.page, this.at);
+  }
+
   get unended(): number {
     return this.counter(UNENDED);
   }

@@ -10,7 +10,8 @@ import { User } from './user.js';
 const MAX_USERS = 4096;
 const MAX_RULES = 256;
 const USER_NAME = /^[!-~\x80-\xff]{1,256}$/;
-const CHANNEL_RULE = /^(&|allchannels$|resetchannels$)/;
+/** Redis saves these for every user. They are about pub/sub and RESTORE, which ebbd lacks. */
+const IGNORED_RULE = /^(&|(all|reset)channels$|(skip-)?sanitize-payload$)/;
 const KNOWN_RULES =
   'on, off, >password, #sha256, ~pattern, allkeys, allcommands, and + or - with a command or @category';
 
@@ -75,7 +76,7 @@ function applyRule(draft: Draft, rule: string): void {
     const isNamed = commandsNamed(word.slice(1));
     for (const [index, spec] of ALL_COMMANDS.entries())
       if (isNamed(spec)) draft.commands[index] = Number(rule[0] === '+');
-  } else if (!CHANNEL_RULE.test(word)) throw new Error(`ebbd does not know this rule; it takes ${KNOWN_RULES}`);
+  } else if (!IGNORED_RULE.test(word)) throw new Error(`ebbd does not know this rule; it takes ${KNOWN_RULES}`);
 }
 
 function parseDigest(hex: string): Buffer {

@@ -14,6 +14,7 @@ const CLAIM = {
   lines: 4,
 };
 const SET = { ours: (id) => [set(id)] };
+const SADD = { ours: (id, key) => [`SADD ${key} ${id}`] };
 // The 0 of each EXISTS counts as one "seen" a message, so the run still fails if a SET is refused.
 const EXISTS = { ours: (id) => [`EXISTS ${id}`, set(id)], leastNew: 0 };
 const MULTI = { ours: (id) => ['MULTI', `SETNX ${id} 1`, `EXPIRE ${id} 600`, 'EXEC'], lines: 6 };
@@ -25,6 +26,7 @@ const LOADS = {
   'exists-set': ['`EXISTS` then `SET NX`', EXISTS, 300_000, 32],
   'setnx-multi': ['`SETNX` and `EXPIRE` in a transaction', MULTI, 200_000, 16],
   'set-nx': ['`SET NX`', SET, 500_000, 64],
+  sadd: ['`SADD`, one key', SADD, 1_000_000, 64],
   'add-unpipelined': ['`WIN.ADD`, one key', ADD, 50_000, 1],
   'add-shallow': ['`WIN.ADD`, one key', ADD, 300_000, 8],
   'add-1': ['`WIN.ADD`, one key', ADD, 1_000_000, 64],

@@ -62,6 +62,7 @@ export function measure({ sized, peers, baseline, table }) {
       steady(lib.WindowFilter, ids, { capacity: ids, ...options }),
     );
   const set = () => `SET ${randomUUID()} 1 NX EX 600`;
+  const sadd = () => `SADD ids ${randomUUID()}`;
   return table(['Held in', 'Bytes an id', ...(baseline ? ['Baseline'] : [])], {
     'win-growing': inProcess('WIN on the defaults, while it grows', (lib) => growing(lib.WindowFilter, ids)),
     'win-steady': inProcess('WIN on the defaults, in a steady stream', (lib) => steady(lib.WindowFilter, ids)),
@@ -77,6 +78,13 @@ export function measure({ sized, peers, baseline, table }) {
     ),
     bf: served('`BF.ADD` on the defaults', () => `BF.ADD ids ${randomUUID()}`),
     set: served('`SET NX`', set),
+    sadd: served('`SADD` to one set', sadd),
+    async 'sadd-peers'() {
+      const rows = [];
+      for (const path of peers)
+        rows.push([`\`SADD\` on ${await nameOfPeer(path)}`, short(await grownBy(await startRedis(path), ids, sadd))]);
+      return rows;
+    },
     async peers() {
       const rows = [];
       for (const path of peers) {
