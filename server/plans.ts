@@ -86,11 +86,6 @@ export function planFilter(family: FamilyName, given: Options, traits: Traits = 
 /** At WIN's lowest ERROR a filter never shortens its digests. */
 export const SET_PLAN = planFilter('win', { window: FOREVER, error: WIN.options.error.min }, { isSet: true });
 
-/** What TYPE replies. */
-export function typeOf({ family, isSet }: Plan): string {
-  return isSet ? 'set' : family;
-}
-
 /** The plan that a filter has after an ALTER. It is the same plan if nothing changes, so ALTER can be sent twice. */
 export function alteredPlan(plan: Plan & Traits, changes: Options): Plan {
   const { family, options, bloom, takesAnyItem } = plan;

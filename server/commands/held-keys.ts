@@ -1,11 +1,11 @@
 import { CommandError } from '../../protocol/errors.js';
 import { OUT_OF_MEMORY } from '../filters/core/answers.js';
+import { typeOf } from '../filters/core/filter.js';
 import type { Store } from '../keyspace/backend.js';
 import type { Entry } from '../keyspace/entry.js';
 import { Key } from '../keyspace/key.js';
 import { MISSING } from '../keyspace/strings/entries.js';
 import type { Value } from '../keyspace/strings/value.js';
-import { typeOf } from '../plans.js';
 import type { Call } from './context.js';
 
 /** A filter or a string key, as the commands that take either see it. */

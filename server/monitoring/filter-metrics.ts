@@ -2,6 +2,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { Counter, Gauge, type Registry } from 'prom-client';
 import type { InfoFields } from '../../protocol/families/descriptor.js';
 import { FAMILIES, type FamilyName } from '../../protocol/families.js';
+import { typeOf } from '../filters/core/filter.js';
 import type { Backend } from '../keyspace/backend.js';
 import type { Entry } from '../keyspace/entry.js';
 import type { ErrorWatch } from './error-watch.js';
@@ -70,7 +71,7 @@ export class FilterMetrics {
     for (const { entry, over } of chosen) {
       if (entry.dropped) continue;
       const info = entry.filter.describe();
-      const labels = { key: keyLabel(entry.key), type: info.type };
+      const labels = { key: keyLabel(entry.key), type: typeOf(entry.plan) };
       for (const { metric, read } of this.series) {
         const value = read(info, over);
         if (value !== undefined) metric.inc(labels, Number(value));

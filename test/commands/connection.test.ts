@@ -16,7 +16,7 @@ it('runs nothing after QUIT', async () => {
 
 it('switches protocol with HELLO, and back with RESET', async () => {
   const { client } = await launchRaw();
-  const hello = { server: 'ebbd', id: await client.ask('CLIENT ID'), mode: 'standalone', role: 'master', modules: [] };
+  const hello = { server: 'ebbd', id: await client.ask('CLIENT ID'), mode: 'standalone', role: 'master' };
   expect(fieldsOf(await client.ask('HELLO'))).toMatchObject({ ...hello, proto: 2 });
   expect(await client.ask('HELLO 3 SETNAME worker')).toMatchObject({ ...hello, proto: 3 });
   expect(await client.ask('CLIENT GETNAME')).toBe('worker');

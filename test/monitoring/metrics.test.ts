@@ -1,6 +1,6 @@
 import { pino } from 'pino';
 import { expect, it, onTestFinished, vi } from 'vitest';
-import { Filter } from '../../server/filters/core/filter.js';
+import { SegmentedFilter } from '../../server/filters/core/filter.js';
 import { Monitor } from '../../server/monitoring/monitor.js';
 import { resolveAccess } from '../../server/net/access.js';
 import { defaultSettings } from '../../server/settings.js';
@@ -108,7 +108,7 @@ it('labels 100 filters, the overfull and the largest first, and forgets deleted 
 });
 
 it('never sweeps a whole filter at once, for a scrape, the warning or INFO', async () => {
-  const sweep = vi.spyOn(Filter.prototype, 'sweep');
+  const sweep = vi.spyOn(SegmentedFilter.prototype, 'sweep');
   onTestFinished(() => sweep.mockRestore());
   const { client, http } = await launchMonitored();
   await client.call('DBF.INSERT', 'k', 'CAPACITY', 10, 'ITEMS', ...numbers(500));

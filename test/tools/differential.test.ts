@@ -89,8 +89,8 @@ it('asks for a password as Redis does', async () => {
 
 it('agrees with Redis on who may run what', async () => {
   const random = new Random(1);
-  // Redis 7.0 lacks CLIENT SETINFO, the BF and backup commands and our few of MODULE, and the others would end the transaction in which each command is tried.
-  const unshared = /^(client\|setinfo|backup\.\w+|bf\.\w+|module.*|quit|reset|multi|exec|discard)$/;
+  // Redis 7.0 lacks CLIENT SETINFO, DELEX, DELIFEQ, the BF and backup commands and our few of MODULE, and the others would end the transaction in which each command is tried.
+  const unshared = /^(client\|setinfo|delex|delifeq|backup\.\w+|bf\.\w+|module.*|quit|reset|multi|exec|discard)$/;
   const names = [...GENERIC_COMMANDS, ...DROP_IN_COMMANDS, ...SET_COMMANDS]
     .flatMap((spec) => [spec, ...spec.subcommands])
     .filter(({ name }) => !unshared.test(name));

@@ -1,9 +1,9 @@
 import { CommandError } from '../../../protocol/errors.js';
 import { compileGlob } from '../../../protocol/glob.js';
 import { StringArray } from '../../../protocol/string-array.js';
+import { typeOf } from '../../filters/core/filter.js';
 import type { Store } from '../../keyspace/backend.js';
 import type { Entry } from '../../keyspace/entry.js';
-import { typeOf } from '../../plans.js';
 import type { Session } from '../../session/session.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
 import type { Handlers } from '../context.js';

@@ -62,6 +62,11 @@ export interface Plan {
   create(origin: Origin): SegmentedFilter;
 }
 
+/** What TYPE replies. */
+export function typeOf({ family, isSet }: Plan): string {
+  return isSet ? 'set' : family;
+}
+
 /** For a sweep that is to run to its end. */
 export const NO_DEADLINE = { over: false };
 
