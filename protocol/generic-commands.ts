@@ -162,7 +162,7 @@ export const GENERIC_COMMANDS: readonly CommandSpec[] = [
   ),
   ...group(
     'server',
-    ['dbsize', 1, 'Replies with the number of filters and SET NX keys.', READ, [], WHOLE],
+    ['dbsize', 1, 'Replies with the number of filters and string keys.', READ, [], WHOLE],
     ['flushdb', -1, 'Deletes every key.', ['write'], [FLUSH_MODE], WHOLE],
     ['flushall', -1, 'The same as FLUSHDB.', ['write'], [FLUSH_MODE], WHOLE],
     ['info', -1, 'Describes the server.', [], [optional(many(text('section')))]],
@@ -193,7 +193,7 @@ export const GENERIC_COMMANDS: readonly CommandSpec[] = [
     [
       'backup.mark',
       3,
-      "For ebbd restore: takes SET NX keys of a slot group. Replies with the number of groups and of the group's SET NX keys.",
+      "For ebbd restore: takes string keys of a slot group. Replies with the number of groups and of the group's string keys.",
       ['write', 'denyoom', 'no_multi'],
       [integer('group'), text('data')],
       { ...WHOLE, hasPayload: true },

@@ -81,7 +81,7 @@ export function isStringKey({ keyspace, time }: Store, key: Key): boolean {
 /** Gives the filter of any family that has the name, or null if the name is free. Throws WRONGTYPE if a string key has it. */
 export function findFilter(store: Store, key: Key): Entry | null {
   const entry = store.keyspace.findKey(key, store.time);
-  if (entry === null && isStringKey(store, key)) throw wrongType('a key that SET NX made');
+  if (entry === null && isStringKey(store, key)) throw wrongType('a string');
   return entry;
 }
 

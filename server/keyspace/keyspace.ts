@@ -90,7 +90,7 @@ export class Keyspace {
 
   /** An expired key counts as missing. Dropping it is left to a write, so that reads change nothing. */
   findKey(key: Key, time: { readonly now: number }): Entry | null {
-    // A server that holds only SET NX keys is spared the hash of each name.
+    // A server that holds only string keys is spared the hash of each name.
     if (this.size === 0) return null;
     if (key.version !== this.version || (key.entry === null && key.nextId !== this.nextId))
       this.lookUp(key, this.names.hashOf(key.view, key.start, key.end));

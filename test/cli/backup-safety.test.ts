@@ -69,7 +69,7 @@ describe('renames during a backup', () => {
     expect(await client.pipeline('DBSIZE', 'WIN.CHECK yesterday a', 'WIN.CHECK today b')).toEqual([3, 1, 1]);
   });
 
-  it('leave each SET NX key once', async () => {
+  it('leave each string key once', async () => {
     const [source, file] = [await launchRaw(), newFile()];
     const names = Array.from({ length: 80_000 }, (_, n) => `id${n}`);
     for (let at = 0; at < names.length; at += 10_000)

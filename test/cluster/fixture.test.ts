@@ -55,7 +55,7 @@ test.each(FORMATS)('a node serves what a cluster of format %i left in JetStream'
 });
 
 test.each(FORMATS.slice(1))(
-  'a node keeps the claims and the SET NX keys that a cluster of format %i left',
+  'a node keeps the claims and the string keys that a cluster of format %i left',
   async (format) => {
     const { client, clock } = await launchRaw({
       cluster: { access: await natsHolding(streamsOf(format)), name: 'default' },
@@ -76,6 +76,17 @@ test.each(FORMATS.slice(1))(
     expect(await client.pipeline('TTL {b}saved-key', 'TTL {a}logged-key')).toEqual([-2, -1]);
   },
 );
+
+test.each(FORMATS.slice(2))('a node keeps the values that a cluster of format %i left', async (format) => {
+  const { client } = await launchRaw({ cluster: { access: await natsHolding(streamsOf(format)), name: 'default' } });
+  expect(await client.pipeline('GET {b}saved-key', 'GET {a}logged-key')).toEqual(['1', '1']);
+  // Only MSET's keys have slots.
+  expect(await client.pipeline('MSET {a}1 x {a}2 y', 'MSET {a}1 z {b}2 z', 'MGET {a}1 {a}2')).toEqual([
+    'OK',
+    { error: expect.stringMatching(/^CROSSSLOT/) },
+    ['x', 'y'],
+  ]);
+});
 
 test("the present format's fixture has every kind of message, in a trimmed stream", () => {
   const { messages } = streamsOf(FORMAT_VERSION).find(({ config }) => config.name === 'ebbd_default_0');

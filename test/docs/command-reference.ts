@@ -5,7 +5,7 @@ import { FAMILIES, FAMILY_NAMES, FAMILY_OPTIONS } from '../../protocol/families.
 import { formatDuration, formatSize } from '../../protocol/units.js';
 
 const GROUPS = {
-  string: 'SET NX',
+  string: 'Strings',
   set: 'Sets',
   bf: 'RedisBloom',
   generic: 'Keys',
@@ -96,7 +96,7 @@ bytes, and may be empty.
 
 A filter is stored under a key. There are five kinds of filter, called *families*, and each has its own commands:
 ${FAMILY_NAMES.map((family) => `[${family.toUpperCase()}](#${family})`).join(', ')}. [Filters](filters.md) helps you choose one. ebbd also serves
-[SET NX](#set-nx) and [RedisBloom's commands](#redisbloom). The commands from [Keys](#keys) onwards behave as they do in Redis 7, with a few [differences](operations.md#differences-from-redis).
+[commands on strings](#strings) and [RedisBloom's commands](#redisbloom). The commands from [Keys](#keys) onwards behave as they do in Redis 7, with a few [differences](operations.md#differences-from-redis).
 
 ## Replies
 
@@ -176,7 +176,7 @@ such an error as an exception object, which is truthy.
 | Code | Cause | Was the command applied? |
 | --- | --- | --- |
 | \`ERR\` | The command, an option or a value is wrong, or the filter does not exist. The message says which. | No |
-| \`WRONGTYPE\` | The key holds a filter of another family, or \`SET NX\` made it. | No |
+| \`WRONGTYPE\` | The key holds a filter of another family, or another kind of value. | No |
 | \`UNSUPPORTED\` | It is a Redis data command that ebbd does not serve, such as \`EVAL\` or \`HSET\`. | No |
 | \`OOM\` | The key cannot be created, or the filter cannot grow, within \`--maxmemory\`. It keeps the items that it has. | No |
 | \`FULL\` | The filter's items and claims have reached MAXITEMS, it is as large as its family allows, or it is an SBF that is past its size and may not decay. It keeps the items that it has. | No |

@@ -89,7 +89,7 @@ it('run on a cluster, through kill -9 of each node, and after a move to one serv
     const file = join(tempDir(), 'backup');
     expect(await runEbbd(['backup', '--url', `redis://127.0.0.1:${from.port}`, file])).toMatchObject({ code: 0 });
     expect((await runEbbd(['restore', '--url', `redis://127.0.0.1:${to.port}`, file])).stderr).toMatch(
-      /^Restored .* 500 SET NX keys/,
+      /^Restored .* 500 string keys/,
     );
   };
   const single = await spawnServer();

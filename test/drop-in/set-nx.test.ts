@@ -51,11 +51,6 @@ it('keeps a key with no lifetime until EXPIRE gives it one', async () => {
 it.each([
   ['SET id v NX EX 0', "ERR invalid expire time in 'set' command"],
   ['SET id v NX EX x', 'ERR value is not an integer or out of range'],
-  ['SET id v', /^ERR ebbd keeps no values, so it cannot serve SET without NX; it offers SET with NX, /],
-  ['SET id v XX', /^ERR ebbd keeps no values/],
-  ['SET id v EX 5', /^ERR ebbd keeps no values/],
-  ['SET id v NX GET', /^ERR ebbd keeps no values, so it cannot serve SET with GET/],
-  ['GET id', /^ERR ebbd keeps no values, so it cannot serve GET/],
   ['NOSUCH id', /^ERR unknown command 'NOSUCH'$/],
 ])('refuses %s, and keeps nothing', async (line, error) => {
   const { client } = await launchRaw();
@@ -70,7 +65,7 @@ it.each(['pipeline', 'transaction'])('gives each command of a %s its own lifetim
     ...[5, 600, 600, 86_400].map((seconds) => [`EX ${seconds} NX`, 'OK', seconds * 1000]),
     ['EX NX NX', notInteger, -2],
     ['EX 7 NX', 'OK', 7000],
-    ['EX 7 XX', refusal(/without NX/), -2],
+    ['EX 7 XX', null, -2],
     ...[3, 40].map((ms) => [`px ${ms} nx`, 'OK', ms]),
     ...[6, 2].map((ms) => [`PXAT ${Date.UTC(2030, 0, 1) + ms} NX`, 'OK', ms]),
     // In these, NX is the time.
@@ -98,7 +93,7 @@ it.each(['pipeline', 'transaction'])('gives each command of a %s its own lifetim
   expect(cases.map(([options], n) => [options, replies[n], lifetimes[n]])).toEqual(cases);
 });
 
-it('gives a name to a filter or to a SET NX key, and never to both', async () => {
+it('gives a name to a filter or to a string key, and never to both', async () => {
   const { client, clock } = await launchRaw();
   await client.pipeline('SET key 1 NX PX 10', 'WIN.ADD filter x', 'WIN.ADD other x');
   const onKey = [
@@ -109,7 +104,7 @@ it('gives a name to a filter or to a SET NX key, and never to both', async () =>
     'REPLAY.CLAIM key t ITEMS x',
     'BF.ADD key x',
   ];
-  expect(await client.pipeline(...onKey)).toEqual(onKey.map(() => refusal(/^WRONGTYPE .* SET NX/)));
+  expect(await client.pipeline(...onKey)).toEqual(onKey.map(() => refusal(/^WRONGTYPE .* a string/)));
   expect(await client.pipeline('WIN.ADD other y', 'WIN.ADD key x')).toEqual([1, refusal('WRONGTYPE')]);
   expect(await client.pipeline('SET filter 1 NX', 'SETNX filter 1', 'TYPE filter')).toEqual([null, 0, 'win']);
   expect(
@@ -135,7 +130,7 @@ it('counts the keys, and cannot list them', async () => {
   ]);
 });
 
-it('lets no name or value reach a file, the log, SLOWLOG or a metric', async () => {
+it('lets no name reach a file, and no name or value reach the log, SLOWLOG, a metric or an error', async () => {
   const { child, port, cwd } = await spawnServer(
     '--slowlog-threshold 0ms --log-level debug --metrics-port 0'.split(' '),
   );
@@ -146,6 +141,8 @@ it('lets no name or value reach a file, the log, SLOWLOG or a metric', async () 
       'SETNX % private-value',
       'SET % private-value',
       'GET %',
+      'INCR %',
+      'DELEX % private-value private-value',
       'EXISTS %',
       'TTL %',
       'TYPE %',
@@ -163,9 +160,9 @@ it('lets no name or value reach a file, the log, SLOWLOG or a metric', async () 
     ],
     ...['EXISTS %', 'DEL %2', 'SETNX %3 v', 'MULTI', 'SETNX %4 v', 'EXEC', 'WIN.ADD shown x', 'DEL shown'],
   ];
-  await client.pipeline(...lines.map((line) => line.replaceAll('%', 'private-name')));
+  const replies = await client.pipeline(...lines.map((line) => line.replaceAll('%', 'private-name')));
   const backup = join(cwd, 'backup');
-  expect((await runEbbd(['backup', '--url', `redis://127.0.0.1:${port}`, backup])).stderr).toMatch(/2 SET NX keys/);
+  expect((await runEbbd(['backup', '--url', `redis://127.0.0.1:${port}`, backup])).stderr).toMatch(/2 string keys/);
   const slowLog = JSON.stringify(await client.ask('SLOWLOG GET 128'));
   const [, metrics] = await child.waitFor(/serving metrics at (\S+\/metrics)/);
   const seen = [
@@ -174,13 +171,11 @@ it('lets no name or value reach a file, the log, SLOWLOG or a metric', async () 
     await client.ask('INFO everything'),
     await client.ask('CLIENT LIST'),
   ];
-  seen.push(
-    child.stdout,
-    child.stderr,
-    readFileSync(backup, 'latin1'),
-    ...Object.values(filesIn(join(cwd, 'ebbd-data'))),
-  );
+  seen.push(child.stdout, child.stderr, JSON.stringify(replies.filter((reply) => reply?.error)));
+  const stored = [readFileSync(backup, 'latin1'), ...Object.values(filesIn(join(cwd, 'ebbd-data')))];
   expect(seen.filter((text) => text.includes('private'))).toEqual([]);
+  expect(stored.filter((text) => text.includes('private-name'))).toEqual([]);
+  expect(seen[1]).toMatch(/^ebbd_new_answers_total\{command="setnx"\} 3$/m);
   expect(slowLog).toMatch(/"DEL","shown".*"WIN.ADD","shown".*"SETNX","\.\.\. \(2 more/);
   expect(seen[1]).toMatch(/^ebbd_setnx_keys 2$/m);
 });
@@ -218,7 +213,7 @@ it('refuses a key that does not fit in maxmemory, and takes it once others have 
     const names = items(round, 20_000);
     const replies = await setAll(client, names);
     const kept = replies.filter((reply) => reply === 'OK').length;
-    expect([kept > 10_000, kept + replies.filter(isOom).length]).toEqual([true, 20_000]);
+    expect([kept > 9000, kept + replies.filter(isOom).length]).toEqual([true, 20_000]);
     expect([await client.call('EXISTS', ...names), (await infoField(client, 'used_memory')) <= 300_000]).toEqual([
       kept,
       true,
@@ -266,7 +261,7 @@ describe('a backup', () => {
     await setAll(source.client, items('id', 20_000));
     await source.client.pipeline('SETNX forever 1', 'SET soon 1 NX EX 5', ...lines);
     const file = join(tempDir(), 'backup');
-    expect((await runEbbd(['backup', '--url', urlOf(source), file])).stderr).toMatch(/ and 2000\d SET NX keys/);
+    expect((await runEbbd(['backup', '--url', urlOf(source), file])).stderr).toMatch(/ and 2000\d string keys/);
     return { ...source, file };
   }
 
@@ -275,7 +270,7 @@ describe('a backup', () => {
     const target = await launchOn();
     target.clock.advance(100_000);
     expect((await runEbbd(['restore', '--url', urlOf(target), file])).stderr).toMatch(
-      /^Restored 1 filter and 20002 SET NX keys/,
+      /^Restored 1 filter and 20002 string keys/,
     );
     await target.server.stop(false);
     const { client } = await launchOn(target.dir, target.clock);
@@ -293,7 +288,7 @@ describe('a backup', () => {
     const refused = await runEbbd(['restore', '--url', urlOf(target), file]);
     expect(refused).toMatchObject({
       code: 1,
-      stderr: expect.stringMatching(/already has SET NX keys.*--replace.*Nothing was changed/),
+      stderr: expect.stringMatching(/already has string keys.*--replace.*Nothing was changed/),
     });
     expect(await client.pipeline('DBSIZE', 'SETNX filter 1', 'WIN.ADD both x')).toEqual([3, 1, 1]);
     expect((await runEbbd(['restore', '--replace', '--url', urlOf(target), file])).code).toBe(0);
@@ -327,7 +322,7 @@ describe('a backup', () => {
     const { child, port, cwd } = await spawnServer();
     await setAll(await RawClient.open(port), items('id', 3));
     await child.stop('SIGKILL');
-    expect((await runEbbd(['check'], { cwd })).stdout).toContain('sound: 0 filters and 3 SET NX keys');
-    expect((await runEbbd(['backup', '--dir', 'ebbd-data', 'backup'], { cwd })).stderr).toContain('and 3 SET NX keys');
+    expect((await runEbbd(['check'], { cwd })).stdout).toContain('sound: 0 filters and 3 string keys');
+    expect((await runEbbd(['backup', '--dir', 'ebbd-data', 'backup'], { cwd })).stderr).toContain('and 3 string keys');
   });
 });

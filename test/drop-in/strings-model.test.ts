@@ -2,6 +2,8 @@ import { expect, it } from 'vitest';
 import { NEW, SEEN } from '../../server/filters/core/answers.js';
 import { Key } from '../../server/keyspace/key.js';
 import { LAST_DEADLINE, MISSING, NEVER } from '../../server/keyspace/strings/entries.js';
+import { NO_VALUES } from '../../server/keyspace/strings/runs.js';
+import { Value } from '../../server/keyspace/strings/value.js';
 import { MemoryBudget } from '../../server/memory/budget.js';
 import { Live } from '../storage/live.js';
 import { Random } from '../support/random.js';
@@ -18,7 +20,15 @@ it.each([1, 2, 3])(
     const { strings } = keyspace;
     const model = new Map();
     const expected = (name) => (model.get(name) > live.time ? model.get(name) : MISSING);
-    const wrongIn = (held) => names.filter((name) => held.deadlineOf(name, live.time) !== expected(name)).length;
+    const values = new Map();
+    const isWrong = (held, name) =>
+      held.deadlineOf(name, live.time) !== expected(name) ||
+      (expected(name) !== MISSING && !held.foundValue.equals(values.get(name)));
+    const wrongIn = (held) => names.filter((name) => isWrong(held, name)).length;
+    const value = (step) => {
+      const padding = random.below(500) === 0 ? 20_000 : random.below(100);
+      return Value.of(Buffer.from(random.pick(['', '1', 'done', 'busy', `${step}`, `${step}`.padEnd(padding)])));
+    };
     const deadline = () =>
       random.pick([
         NEVER,
@@ -36,15 +46,19 @@ it.each([1, 2, 3])(
     let sweep = strings.sweep(clock);
     for (let step = 1; step <= 150_000; step++) {
       const name = random.pick(names);
-      if (strings.deadlineOf(name, live.time) !== expected(name)) expect.fail(`a deadline is wrong at step ${step}`);
+      if (isWrong(strings, name)) expect.fail(`a key is wrong at step ${step}`);
       const isHeld = expected(name) !== MISSING;
       model.set(name, isHeld && random.below(3) === 0 ? MISSING : deadline());
-      if (isHeld) strings.change(name, model.get(name), live.time);
-      else if (strings.add(name, model.get(name), live.time) !== NEW) expect.fail(`an add failed at step ${step}`);
+      const keepsValue = isHeld && (model.get(name) === MISSING || random.below(2) === 0);
+      if (!keepsValue) values.set(name, value(step));
+      if (keepsValue) strings.change(name, model.get(name), live.time);
+      else if (strings[isHeld ? 'set' : 'add'](name, values.get(name), model.get(name), live.time) !== NEW)
+        expect.fail(`a write failed at step ${step}`);
+      if (step % 100 === 0) strings.compact();
       live.time += Number(random.below(4) === 0);
       if (step % 500 === 0 && sweep.next().done) sweep = strings.sweep(clock);
       if (step % 300 === 0) live.endBatch();
-      if (step > 100_000 && step % 9000 === 0) live.saveChunk();
+      if (step > 100_000 && step % 3000 === 0) live.saveChunk();
       // One history is flushed in the middle of its snapshot.
       if (seed !== 3 || step !== 110_000) continue;
       keyspace.dropAll(live.time);
@@ -74,7 +88,8 @@ it.each([1, 2])('answers adds with many repeats as a Map does, while segments sp
       // Nothing expires at first, so that segments split both with and without expired string keys.
       const deadline = live.time + (round < 300 ? 300 : 1) + random.below(1200);
       const expected = model.get(key) > live.time ? SEEN : NEW;
-      if (strings.add(Key.of(key), deadline, live.time) !== expected) expect.fail(`${key} is wrong in round ${round}`);
+      if (strings.add(Key.of(key), null, deadline, live.time) !== expected)
+        expect.fail(`${key} is wrong in round ${round}`);
       if (expected === NEW) model.set(key, deadline);
     }
     live.time++;
@@ -93,7 +108,7 @@ it('spreads a forged backup whose digests are all alike over its segments', () =
   const secret = Buffer.alloc(16);
   for (let run = 0; run < 8; run++) {
     const words = Int32Array.from({ length: 8192 * 4 }, (_, at) => [0, run * 8192 + (at >> 2), 0, -1 << 14][at % 4]);
-    strings.merge(secret, Buffer.from(words.buffer), 0, live.time);
+    strings.merge({ secret, entries: Buffer.from(words.buffer), values: NO_VALUES }, 0, live.time);
   }
   const sizes = Array.from(strings.save({ now: live.time }), ({ entries }) => entries.length / 16);
   expect([strings.count, sizes.length <= 64, Math.min(...sizes) > 500]).toEqual([65_536, true, true]);

@@ -5,6 +5,7 @@ import { OUT_OF_MEMORY } from '../../server/filters/core/answers.js';
 import { Key } from '../../server/keyspace/key.js';
 import { Keyspace } from '../../server/keyspace/keyspace.js';
 import { MISSING, NEVER } from '../../server/keyspace/strings/entries.js';
+import { Value } from '../../server/keyspace/strings/value.js';
 import { MemoryBudget } from '../../server/memory/budget.js';
 import { alteredPlan } from '../../server/plans.js';
 import { deliver } from '../../server/storage/backup/arrivals.js';
@@ -101,7 +102,8 @@ function makeHistory(random: Random) {
     for (let count = random.below(20); count > 0; count--) {
       const name = Key.of(`string-${random.below(40)}`);
       const deadline = random.pick([NEVER, now + 1 + random.below(3000)]);
-      if (keyspace.strings.deadlineOf(name, now) === MISSING) keyspace.strings.add(name, deadline, now);
+      if (keyspace.strings.deadlineOf(name, now) === MISSING)
+        keyspace.strings.add(name, Value.of(random.bytes(random.pick([0, 1, 6, 70]))), deadline, now);
       else keyspace.strings.change(name, random.pick([MISSING, deadline]), now);
     }
     history.log.push(Buffer.from(records.takeBatch()));
@@ -227,7 +229,7 @@ export async function fuzzBackup(random: Random) {
     )) {
       if (isFirst) keyspace.arrivals.abandonAll(now);
       const saved = strings === undefined ? null : readStringPart(chunk);
-      if (saved) keyspace.strings.merge(saved.secret, saved.entries, now - saved.time, now);
+      if (saved) keyspace.strings.merge(saved, now - saved.time, now);
       else deliver(keyspace, { arrival: 1, id: keyspace.nextId, keyBytes: key, timeShift: 0, chunk }, now);
       assert(keyspace.budget.used <= keyspace.budget.limit);
     }

@@ -5,7 +5,7 @@ import { Mismatch, UNKNOWN, type Value, type Words, type World } from './world.j
 
 /** For each type, the commands that show what a key holds. They must change nothing. */
 const PROBES: Record<string, (key: string, items: number[]) => Words[]> = {
-  string: () => [],
+  string: (key) => [['get', key]],
   bloom: (key, items) => [['bf.mexists', key, ...items]],
   set: (key, items) => [
     ['smismember', key, ...items],

@@ -7,6 +7,7 @@ import { OPERATIONS } from './models/filters.js';
 import { KEYS } from './models/keys.js';
 import type { CommandModel } from './models/model.js';
 import { SETS } from './models/sets.js';
+import { STRINGS } from './models/strings.js';
 import { isError, Mismatch, refused, UNKNOWN, type Words, type World } from './world.js';
 
 const namesIn = (text: string) => text.trim().split(/\s+/);
@@ -17,9 +18,9 @@ const STEPS = namesIn('multi exec discard hello info save bgsave backup.read bac
 /** These neither read nor change a key's contents. A command's name stands for its subcommands too. */
 const EXCLUDED = namesIn(`
   quit reset auth select client module time lastsave shutdown command config acl latency slowlog memory
-  cluster readonly readwrite asking get bf.info bf.scandump bf.loadchunk bf.debug`);
+  cluster readonly readwrite asking bf.info bf.scandump bf.loadchunk bf.debug`);
 
-const BY_NAME = { ...KEYS, ...BLOOM, ...SETS };
+const BY_NAME = { ...KEYS, ...STRINGS, ...BLOOM, ...SETS };
 
 export interface Modelled {
   readonly spec: CommandSpec;

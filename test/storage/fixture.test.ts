@@ -69,8 +69,11 @@ test("the present format's fixture has every kind of record", () => {
         else if (opcode === CREATE) readIdentity(input);
         else if (opcode === CONTROL) input.byte();
         else if (opcode === records.RENAME || opcode === records.STRING_TABLE) input.blob();
-        else if (opcode === records.MARK) input.at += 16;
-        else if (opcode === records.ALTER) readPlan(input);
+        else if (opcode === records.MARK || opcode === records.RETIME_STRING) input.at += 16;
+        else if (opcode === records.SET_STRING) {
+          input.at += 16;
+          input.blob();
+        } else if (opcode === records.ALTER) readPlan(input);
         else if (opcode === records.ABANDON) input.varint();
         else if (opcode === records.DELIVER)
           for (const read of ['varint', 'varint', 'blob', 'double', 'blob']) input[read]();

@@ -74,6 +74,7 @@ await run(15_000, [
     'SET saved-key 1 NX EX 50',
     'SETNX permanent-key 1',
     'SETNX deleted-key 1',
+    'MSET saved-value first retimed-value first',
     'BF.INSERT bf-fine ERROR 1e-20 ITEMS a',
   ],
   ...['EXPIRE hinted 500', 'SBF.STOPDECAY bits', 'WIN.ALTER small-win WINDOW 70s', 'SAVE'],
@@ -91,6 +92,8 @@ await run(10_000, [
   ...[
     'SET logged-key 1 NX PX 70001',
     'DEL deleted-key',
+    'SET logged-value second',
+    'EXPIRE retimed-value 30',
     'BF.ADD bf-fine b',
     'BF.INSERT bf-fixed CAPACITY 2 NONSCALING ITEMS a',
   ],
@@ -122,6 +125,7 @@ const looks = [
   ...[`WIN.MCHECK parked ${saved.join(' ')}`, `WIN.MCHECK unparked ${logged.join(' ')}`],
   ...[
     'EXISTS deleted former',
+    'MGET saved-key saved-value retimed-value logged-key logged-value',
     'WIN.CHECK renamed a',
     'REPLAY.MCHECK restored i100 i139 i140',
     'PTTL cleared',

@@ -68,7 +68,7 @@ export async function backup(file: string, { url, dir, match, timeout, allowPart
   console.error(`Saved ${progress.summary}.`);
   if (stringsLeftOut === 0) return;
   console.error(
-    `Left out ${stringsLeftOut} of the keys, which SET NX made. Their names are not kept, so only a backup without --match, by a user with all keys, holds them.`,
+    `Left out ${stringsLeftOut} of the keys, which are strings. Their names are not kept, so only a backup without --match, by a user with all keys, holds them.`,
   );
 }
 

@@ -17,7 +17,7 @@ export interface Piece {
   readonly isFirst: boolean;
   readonly isLast: boolean;
   readonly place: PiecePlace;
-  /** Set if the piece is a run of SET NX keys, and no filter. Its chunk is then the one part, and its key is empty. */
+  /** Set if the piece is a run of string keys, and no filter. Its chunk is then the one part, and its key is empty. */
   readonly strings?: number;
   /** Set if the piece only cancels those from this position up to itself. */
   readonly cancelsFrom?: number;

@@ -5,7 +5,7 @@ const CLEAR_LINE = '\r\x1b[K';
 
 export function describeKeys(filters: number, strings: number): string {
   const text = `${filters} ${filters === 1 ? 'filter' : 'filters'}`;
-  return strings === 0 ? text : `${text} and ${strings} SET NX ${strings === 1 ? 'key' : 'keys'}`;
+  return strings === 0 ? text : `${text} and ${strings} string ${strings === 1 ? 'key' : 'keys'}`;
 }
 
 /** Counts filters, string keys and bytes. On a terminal it keeps a line of standard error up to date. */

@@ -97,7 +97,7 @@ async function checkFirst(servers: Servers, pieces: Iterable<Piece>, replace: bo
   const held = contents.hasStrings ? await new StringSender(servers).countHeld() : 0;
   if (held > 0 && !replace && found === 0)
     throw new Error(
-      "the server already has SET NX keys, and their names cannot be compared with the backup's; give --replace to keep both",
+      "the server already has string keys, and their names cannot be compared with the backup's; give --replace to keep both",
     );
   if (found === 0) return contents;
   const more = found > named.length ? ` and ${found - named.length} more` : '';
@@ -133,7 +133,7 @@ class Restorer {
   private async sendStrings(sender: StringSender, part: Buffer, strings: number): Promise<void> {
     await this.sendSmall();
     await sender.send(part).catch((error) => {
-      throw new Error(`some SET NX keys were not restored: ${messageOf(error)}`);
+      throw new Error(`some string keys were not restored: ${messageOf(error)}`);
     });
     this.progress.strings += strings;
     this.progress.add(0, part.length);

@@ -4,13 +4,13 @@ import type { Servers } from './servers.js';
 
 const NO_DATA = Buffer.alloc(0);
 
-/** Sends the SET NX keys of a backup to their slot groups. Sending a part twice does no harm, so a failure is simply retried. */
+/** Sends the string keys of a backup to their slot groups. Sending a part twice does no harm, so a failure is simply retried. */
 export class StringSender {
   private groups: number | null = null;
 
   constructor(private readonly servers: Servers) {}
 
-  /** How many SET NX keys the servers hold. */
+  /** How many string keys the servers hold. */
   async countHeld(): Promise<number> {
     const groups = await this.groupCount();
     const replies = await Promise.all(Array.from({ length: groups }, (_reply, group) => this.call(group, NO_DATA)));

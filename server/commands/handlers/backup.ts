@@ -184,7 +184,7 @@ export const BACKUP_HANDLERS: Handlers = {
     const part = call.payload;
     if (!session.user?.hasAllKeys)
       throw new CommandError(
-        'SET NX keys have no names in a backup, so only a user with all keys may restore them',
+        'string keys have no names in a backup, so only a user with all keys may restore them',
         'NOPERM',
       );
     const store = storeOfGroup(call);

@@ -5,7 +5,7 @@ import { race, startedAnew, warmedUp } from '../support/race.mjs';
 import { count, percent, ratioOf, ratiosOf, short, times } from '../support/rows.mjs';
 import { LOAD_CORE, nameOfPeer, pinSelf, startEbbd } from '../support/servers.mjs';
 
-// A job gives the commands for one message. A peer gets `theirs`, if there is one. `lines` counts the lines of the replies to `ours`.
+// A job gives the commands for one message. A peer gets `theirs`, if there is one. `before` is sent unmeasured. `lines` counts the lines of the replies to `ours`.
 const set = (name) => `SET ${name} 1 NX EX 600`;
 const ADD = { ours: (id, key) => [`WIN.ADD ${key} ${id}`], theirs: (name) => [set(name)] };
 const CLAIM = {
@@ -17,6 +17,8 @@ const SET = { ours: (id) => [set(id)] };
 const SADD = { ours: (id, key) => [`SADD ${key} ${id}`] };
 // The 0 of each EXISTS counts as one "seen" a message, so the run still fails if a SET is refused.
 const EXISTS = { ours: (id) => [`EXISTS ${id}`, set(id)], leastNew: 0 };
+// Every key is found, and each value counts as one "seen".
+const GET = { ours: (id) => [`GET ${id}`], before: (id) => [set(id)], lines: 2, leastNew: 0 };
 const MULTI = { ours: (id) => ['MULTI', `SETNX ${id} 1`, `EXPIRE ${id} 600`, 'EXEC'], lines: 6 };
 
 /** Each has a title, a job, the messages in a round, the messages in a pipeline, and the keys if there are several. */
@@ -26,6 +28,7 @@ const LOADS = {
   'exists-set': ['`EXISTS` then `SET NX`', EXISTS, 300_000, 32],
   'setnx-multi': ['`SETNX` and `EXPIRE` in a transaction', MULTI, 200_000, 16],
   'set-nx': ['`SET NX`', SET, 500_000, 64],
+  get: ['`GET`', GET, 500_000, 64],
   sadd: ['`SADD`, one key', SADD, 1_000_000, 64],
   'add-unpipelined': ['`WIN.ADD`, one key', ADD, 50_000, 1],
   'add-shallow': ['`WIN.ADD`, one key', ADD, 300_000, 8],
@@ -35,17 +38,19 @@ const LOADS = {
 };
 
 async function raceLoad(
-  [, { ours, theirs, lines, leastNew }, messages, depth, keys],
+  [, { ours, theirs, before, lines, leastNew }, messages, depth, keys],
   { rounds, sized, peers, baseline },
 ) {
   const key = () => (keys ? `user:${Math.floor(Math.random() * keys)}` : 'ids');
   const peerName = () => (keys ? `${key()}:${randomUUID()}` : randomUUID());
-  const batches = encode(sized(messages), () => ours(randomUUID(), key()), { depth, lines });
+  const ids = Array.from({ length: sized(messages) }, () => randomUUID());
+  const batches = encode(ids.length, (n) => ours(ids[n], key()), { depth, lines });
+  const options = { leastNew, fill: before && encode(ids.length, (n) => before(ids.at(-1 - n))) };
   const peerBatches = theirs ? encode(sized(messages), () => theirs(peerName()), { depth }) : batches;
-  const build = async (checkout) => warmedUp(await startEbbd([], { checkout }), batches, { leastNew });
+  const build = async (checkout) => warmedUp(await startEbbd([], { checkout }), batches, options);
   return race(rounds, [
     await build(),
-    ...peers.map((path) => startedAnew(path, peerBatches, { leastNew })),
+    ...peers.map((path) => startedAnew(path, peerBatches, options)),
     ...(baseline ? [await build(baseline)] : []),
   ]);
 }

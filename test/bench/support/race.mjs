@@ -6,20 +6,32 @@ import { empty, startRedis } from './servers.mjs';
 const TURNS = 10;
 const WARM_UPS = 2;
 
+async function fill(server, options) {
+  if (options?.fill) await send(server, options.fill);
+}
+
 /**
- * A contender is a function that gives `{ server, batches, options, finish }` for one round, with the server empty.
+ * A contender is a function that gives `{ server, batches, options, finish }` for one round, with the server empty
+ * but for what the batches in `options.fill` store.
  * This makes one of a running ebbd, which first takes the load unmeasured, so that its code is compiled.
  */
 export async function warmedUp(server, batches, options) {
   const finish = () => empty(server);
-  for (let pass = 0; pass < WARM_UPS; pass++) await send(server, batches, options).finally(finish);
-  return () => ({ server, batches, options, finish });
+  for (let pass = 0; pass < WARM_UPS; pass++) {
+await fill(server, options);
+await send(server, batches, options).finally(finish);
+}
+  return async () => {
+await fill(server, options);
+return { server, batches, options, finish };
+};
 }
 
 /** A peer gets a new process in each round, so that its log starts empty. It has no code to compile. */
 export function startedAnew(path, batches, options) {
   return async () => {
     const server = await startRedis(path);
+await fill(server, options);
     return { server, batches, options, finish: server.stop };
   };
 }

@@ -1,16 +1,9 @@
-/** SET NX, and the commands that take keys of any type or none. */
-import { demand, refused, same, UNKNOWN, within } from '../world.js';
+/** The commands that take keys of any type or none. */
+import { demand, isError, refused, same, UNKNOWN, within } from '../world.js';
 import type { Call, CommandModel, CommandModels, Draw } from './model.js';
 
 const NEVER = Number.POSITIVE_INFINITY;
 const someKeys = (draw: Draw) => Array.from({ length: draw.random.below(3) }, draw.otherKey);
-
-function setNx({ world, key, reply }: Call, [ifNew, ifHeld], expiresAt = NEVER) {
-  if (world.get(key)) return same(reply, ifHeld);
-  if (world.lacksMemory(reply)) return;
-  same(reply, ifNew);
-  world.create(key, 'string', { expiresAt });
-}
 
 /** The least and the most of these keys that exist. */
 function countOf({ world }: Call, names): [number, number] {
@@ -68,7 +61,7 @@ const flush: CommandModel = {
   },
 };
 
-/** The names of the keys that SET NX makes are not kept. */
+/** The names of string keys are not kept. */
 function listed({ world, prefix }: Call, pattern, names: string[]) {
   const found = new Set(names);
   const isWanted = (name: string) => name.startsWith(prefix) && name.startsWith(pattern.slice(0, -1));
@@ -77,16 +70,17 @@ function listed({ world, prefix }: Call, pattern, names: string[]) {
   for (const name of world.names()) if (isListed(name) && world.get(name) !== UNKNOWN) demand(found.has(name), name);
 }
 
+/** Whether a pattern was refused, as it must be if there is a string key. */
+function isRefused({ world, reply }: Call, pattern) {
+  const types = pattern === '*' ? [] : world.names().map((name) => world.get(name).type);
+  if (types.includes('string')) refused(reply, 'UNSUPPORTED');
+  else if (!types.includes('unknown')) demand(!isError(reply), 'a list');
+  return isError(reply, 'UNSUPPORTED');
+}
+
 const pattern = ({ random }: Draw) => random.pick(['*', 'a:*', 'b:win:*']);
 
 export const KEYS: CommandModels = {
-  set: {
-    weight: 12,
-    kind: 'string',
-    draw: ({ random, duration }) => ['value', 'nx', ...random.pick([[], ['px', duration()]])],
-    check: (call) => setNx(call, ['OK', null], call.world.now + Number(call.args[3] ?? NEVER)),
-  },
-  setnx: { weight: 3, kind: 'string', draw: () => ['value'], check: (call) => setNx(call, [1, 0]) },
   del,
   unlink: del,
   exists: {
@@ -128,13 +122,18 @@ export const KEYS: CommandModels = {
   },
   flushall: flush,
   flushdb: flush,
-  keys: { weight: 1, draw: (draw) => [pattern(draw)], check: (call) => listed(call, call.key, call.reply) },
+  keys: {
+    weight: 1,
+    draw: (draw) => [pattern(draw)],
+    check: (call) => isRefused(call, call.key) || listed(call, call.key, call.reply),
+  },
   scan: {
     weight: 1,
     draw: (draw) => [0, 'match', pattern(draw), 'count', 100_000],
-    check: (call) => call.reply[0] === '0' && listed(call, call.args[1], call.reply[1]),
+    check: (call) =>
+      isRefused(call, call.args[1]) || (call.reply[0] === '0' && listed(call, call.args[1], call.reply[1])),
   },
-  // It also counts the keys of SET NX that have expired and have not been swept.
+  // It also counts the string keys that have expired and have not been swept.
   dbsize: { weight: 1, check: (call) => within(call.reply, [countOf(call, call.world.names())[0], NEVER]) },
   'memory|usage': { weight: 1, check: ({ world, key, reply }) => same(reply > 0, world.get(key) !== undefined) },
   ping: { weight: 1, check: ({ reply }) => same(reply, 'PONG') },
