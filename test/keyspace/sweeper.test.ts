@@ -15,12 +15,12 @@ it.each([
   vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
   let busyMs = 0;
   const elapsed = vi.spyOn(performance, 'now').mockImplementation(() => busyMs);
-  const listObjects = vi.fn(() => {
+  const listSegmented = vi.fn(() => {
     busyMs += passMs;
     return [];
   });
   const strings = { count: 0, sweep: () => [] };
-  const keyspace = { size: keys, sweepLists: () => 0, listObjects, compact: () => false, strings };
+  const keyspace = { size: keys, sweepSmall: () => 0, listSegmented, compact: () => false, strings };
   const sweeper = new Sweeper(
     { stores: () => [{ keyspace, time: { now: 0 } }] },
     { read() {} },
@@ -35,9 +35,9 @@ it.each([
 
   vi.advanceTimersByTime(100);
   vi.advanceTimersByTime(pauseMs - 1);
-  expect(listObjects).toHaveBeenCalledTimes(1);
+  expect(listSegmented).toHaveBeenCalledTimes(1);
   vi.advanceTimersByTime(1);
-  expect(listObjects).toHaveBeenCalledTimes(2);
+  expect(listSegmented).toHaveBeenCalledTimes(2);
 });
 
 it('tells the slabs whether the event loop was busy since its last check', () => {
