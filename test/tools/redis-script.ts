@@ -62,7 +62,6 @@ export const DIFFERENT = [
   ['CONFIG SET timeout 0', 'CONFIG SET'],
   ['CLIENT PAUSE 0', 'CLIENT PAUSE'],
   ['WATCH a', 'WATCH'],
-  ['GET a', 'GET'],
   ['ACL LIST', 'ACL'],
   ['TYPE a', 'TYPE'],
   [`KEYS ${'*'.repeat(1025)}`, 'KEYS'],

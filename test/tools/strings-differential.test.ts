@@ -59,6 +59,7 @@ function generator(random: Random) {
       () => ['MSET', ...several(() => [name(), value()]), ...random.pick([[], [], [], ['odd']])],
       () => [random.pick(['GET', 'GET', 'GETDEL', 'INCR']), name()],
       () => ['MGET', ...several(name)],
+      () => ['SADD', name(), 'member'],
       () => ['GETEX', name(), ...options()],
       () => ['INCRBY', name(), random.pick(INCREMENTS)],
       () => [random.pick(['DEL', 'UNLINK', 'EXISTS']), ...several(name)],
@@ -106,7 +107,9 @@ it.each([
     clients.map(async (client) => {
       client.write(commands.map((words) => frame(...words)).join(''));
       const replies = [];
-      while (replies.length < commands.length) replies.push(await client.readWire());
+      // SADD's WRONGTYPE goes on to say what the key is.
+      while (replies.length < commands.length)
+        replies.push((await client.readWire()).replaceAll(': it is a string', ''));
       return replies;
     }),
   );
