@@ -51,7 +51,13 @@ export const GENERIC_COMMANDS: readonly CommandSpec[] = [
       OPEN,
       [optional(text('username')), text('password')],
     ],
-    ['select', 2, 'Accepts database 0, the only one.', ['fast'], [integer('index')]],
+    [
+      'select',
+      2,
+      'Chooses the database, from 0 to 15, for this connection. A cluster has only 0.',
+      ['fast'],
+      [integer('index')],
+    ],
   ),
   container(
     'connection',

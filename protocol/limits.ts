@@ -36,3 +36,6 @@ export const UNAUTHENTICATED_LIMITS: FrameLimits = {
 
 /** How long a cluster node's event loop may be busy before the node is taken for hung, and replaced. */
 export const MAX_BUSY_MS = 10_000;
+
+/** As in Redis. A cluster has only the first. */
+export const DATABASES = 16;

@@ -1,8 +1,9 @@
 import { isIP } from 'node:net';
 import { type ConnectionOptions, checkServerIdentity } from 'node:tls';
+import { DATABASES } from '../../protocol/limits.js';
 
 const DEFAULT_PORT = 6389;
-const URL_FORM = 'redis://[[user]:password@]host[:port], or rediss:// for TLS';
+const URL_FORM = 'redis://[[user]:password@]host[:port][/database], or rediss:// for TLS';
 
 export interface Address {
   readonly host: string;
@@ -10,6 +11,7 @@ export interface Address {
 }
 
 export interface Endpoint extends Address {
+  readonly database?: number;
   readonly username?: string;
   readonly password?: string;
   readonly tls?: ConnectionOptions;
@@ -29,12 +31,14 @@ export function parseEndpoint(text: string, { username, password, tls }: Omit<En
   if (!url?.hostname || !['redis:', 'rediss:'].includes(url.protocol)) {
     throw new TypeError(`the URL must be ${URL_FORM}, with any of / ? # in the password percent-encoded`);
   }
-  if (!['', '/', '/0'].includes(url.pathname) || url.search || url.hash) {
-    throw new TypeError(`the URL must be ${URL_FORM}, with no query and no database but 0`);
+  const database = Number(url.pathname.slice(1));
+  if (!/^(\/\d*)?$/.test(url.pathname) || database >= DATABASES || url.search || url.hash) {
+    throw new TypeError(`the URL must be ${URL_FORM}, with no query, and a database from 0 to ${DATABASES - 1}`);
   }
   return {
     host: url.hostname.replace(/^\[|\]$/g, ''),
     port: url.port ? Number(url.port) : DEFAULT_PORT,
+    database,
     username: username ?? decode(url.username),
     password: password ?? decode(url.password),
     tls: tls ?? (url.protocol === 'rediss:' ? {} : undefined),

@@ -25,6 +25,7 @@ export class NodeConnection {
     const redis = new Redis({
       host: this.address.host,
       port: this.address.port,
+      db: this.seed.database,
       username: this.seed.username,
       password: this.seed.password,
       tls: tlsFor(this.seed, this.address),
@@ -43,6 +44,8 @@ export class NodeConnection {
     }, timeoutMs).unref();
     redis.on('error', (error) => {
       this.failure = error;
+      // ioredis would carry on in database 0.
+      if ((error as { command?: { name: string } }).command?.name === 'select') redis.stream.destroy(error);
     });
     redis.once('end', () => clearTimeout(timer));
     redis.once('ready', () => {

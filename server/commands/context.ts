@@ -54,8 +54,9 @@ export interface Call {
   /** For a command with keys: the first, and the store that has them. */
   readonly key: Key;
   readonly store: Store;
-  /** For a command on the whole keyspace: every store. */
+  /** For a command on the whole keyspace: the stores of the selected database, and those of all databases. */
   readonly stores: readonly Store[];
+  readonly everyStore: readonly Store[];
   /** For a family's command. */
   readonly family: FamilyName;
   readonly out: ReplyWriter;

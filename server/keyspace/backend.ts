@@ -11,7 +11,7 @@ export const WAIT: Refusal = 'WAIT';
 
 /** A keyspace with its own time, and whatever makes its changes last. */
 export interface Store {
-  /** Its place among the backend's stores, for SCAN cursors. */
+  /** Its slot group, which is 0 outside a cluster. */
   readonly index: number;
   readonly keyspace: Keyspace;
   readonly time: FilterTime;
@@ -77,10 +77,10 @@ export interface Backend {
   /** While storage is full, the reply to any write that does not delete. */
   readonly growthRefusal?: Refusal | null;
   /** The store of a key. */
-  route(key: Key, write: boolean): Store | Refusal;
+  route(key: Key, write: boolean, database: number): Store | Refusal;
   /** The store that `route` would give if it refused nothing, or null if that is not here. It has no effect. */
-  storeOf(key: Key): Store | null;
-  /** Every store that this process serves. */
+  storeOf(key: Key, database: number): Store | null;
+  /** Every store that this process serves: one for each database, or in a cluster for each of its slot groups. */
   routeAll(write: boolean): readonly Store[] | Refusal;
   /** The slot groups that no node serves, which a command on the whole keyspace passes over. */
   unservedGroups?(): readonly number[];

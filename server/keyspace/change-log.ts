@@ -16,6 +16,12 @@ export interface Delivery {
   readonly chunk: Buffer;
 }
 
+/** Hears of the changes to all the databases of one journal, in order. */
+export interface DatabasesLog {
+  /** The log for the next change, which is to this database. */
+  in(database: number): ChangeLog;
+}
+
 /** Hears of every change to a keyspace, in order. */
 export interface ChangeLog extends StringLog {
   created(identity: Identity, now: number): void;

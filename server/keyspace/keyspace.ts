@@ -11,7 +11,7 @@ import { viewOf } from '../kernel/siphash.js';
 import type { MemoryBudget } from '../memory/budget.js';
 import { TimeSlice } from '../time-slice.js';
 import { Arrivals } from './arrivals.js';
-import type { ChangeLog } from './change-log.js';
+import type { ChangeLog, DatabasesLog } from './change-log.js';
 import type { Entry, Identity } from './entry.js';
 import type { NameIndex } from './indexes.js';
 import { Key } from './key.js';
@@ -40,7 +40,7 @@ function randomSecret(): Uint8Array {
 
 /** Named filters, and string keys. Every change goes through here, and so reaches `changes`. */
 export class Keyspace {
-  changes: ChangeLog | null = null;
+  log: DatabasesLog | null = null;
   /** Each snapshot in progress puts a map here. It is given, by id, the first name of each filter that is renamed. */
   readonly formerNames = new Set<Map<number, Buffer>>();
   readonly arrivals = new Arrivals(this);
@@ -60,9 +60,18 @@ export class Keyspace {
   constructor(
     readonly budget: MemoryBudget,
     private readonly newSecret: () => Uint8Array = randomSecret,
+    readonly database = 0,
   ) {
     this.table = this.newTable();
     this.strings = new Strings(budget, newSecret, this);
+  }
+
+  static forDatabase(database: number, budget: MemoryBudget): Keyspace {
+    return new Keyspace(budget, randomSecret, database);
+  }
+
+  get changes(): ChangeLog | null {
+    return this.log === null ? null : this.log.in(this.database);
   }
 
   /** The number of filters. */
@@ -272,7 +281,7 @@ export class Keyspace {
 
   /** Gives its memory back, and records nothing. */
   close(): void {
-    this.changes = null;
+    this.log = null;
     this.arrivals.abandonAll(0);
     this.dropAll(0);
   }

@@ -14,6 +14,7 @@ const ENTRIES_PER_TURN = 4096;
 
 interface Ranked {
   readonly entry: Entry;
+  readonly database: number;
   readonly over: boolean;
   readonly bytes: number;
 }
@@ -59,7 +60,7 @@ export class FilterMetrics {
     const help = 'Filters that hold more than they were sized for.';
     this.overCount = new Gauge({ name: 'ebbd_filters_over_error', help, registers });
     this.series = SERIES.map(([name, help, read]) => {
-      const options = { name: `ebbd_filter_${name}`, help, labelNames: ['key', 'type'], registers };
+      const options = { name: `ebbd_filter_${name}`, help, labelNames: ['key', 'type', 'db'], registers };
       return { metric: name.endsWith('_total') ? new Counter(options) : new Gauge(options), read };
     });
   }
@@ -68,10 +69,10 @@ export class FilterMetrics {
     const chosen = await this.choose();
     for (const { metric } of this.series) metric.reset();
     // A key that was dropped and made again during the walk would otherwise be summed.
-    for (const { entry, over } of chosen) {
+    for (const { entry, database, over } of chosen) {
       if (entry.dropped) continue;
       const info = entry.filter.describe();
-      const labels = { key: keyLabel(entry.key), type: typeOf(entry.plan) };
+      const labels = { key: keyLabel(entry.key), type: typeOf(entry.plan), ...(database > 0 && { db: database }) };
       for (const { metric, read } of this.series) {
         const value = read(info, over);
         if (value !== undefined) metric.inc(labels, Number(value));
@@ -90,7 +91,7 @@ export class FilterMetrics {
           const over = this.watch.isOver(entry);
           const { bytes } = entry;
           overCount += Number(over);
-          chosen.push({ entry, over, bytes });
+          chosen.push({ entry, database: store.keyspace.database, over, bytes });
         }
         if (++walked % ENTRIES_PER_TURN > 0) continue;
         chosen = best(chosen);

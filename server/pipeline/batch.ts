@@ -20,6 +20,8 @@ export class FrameBatch {
   readonly frames = new Frames();
   /** The next frame to run. */
   next = 0;
+  /** The database that its keys were looked for in. */
+  database = 0;
   /** By frame: its command, or null if that is unknown or has the wrong number of arguments. */
   readonly commands: (Command | null)[] = new Array(MAX_FRAMES).fill(null);
   /** The first key of each frame. Neighbours that name the same key share one. */
@@ -41,8 +43,9 @@ export class FrameBatch {
   private readonly isQuickFrame = new Uint8Array(MAX_FRAMES);
 
   /** Finds the command, the key and the store of each frame that has just been read. */
-  describe(backend: Backend): void {
+  describe(backend: Backend, database: number): void {
     const { frames } = this;
+    this.database = database;
     this.next = 0;
     this.keyCount = 0;
     for (let frame = 0; frame < frames.length; frame++) {
@@ -96,7 +99,7 @@ export class FrameBatch {
     const start = request.start(spec.firstKey);
     const end = request.end(spec.firstKey);
     if (keyCount > 0 && keys[keyCount - 1].isAlsoAt(start, end)) return keyCount - 1;
-    this.stores[keyCount] = backend.storeOf(keys[keyCount].assign(request.view, start, end));
+    this.stores[keyCount] = backend.storeOf(keys[keyCount].assign(request.view, start, end), this.database);
     this.namesFilter[keyCount] = hasItems ? 1 : 0;
     return this.keyCount++;
   }

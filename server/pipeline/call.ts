@@ -22,7 +22,7 @@ export class FrameCall implements Call {
   session!: Session;
   command!: Command;
   store!: Store;
-  stores = NO_STORES;
+  everyStore = NO_STORES;
   slice: TimeSlice | null = null;
   readonly request: Request;
   private words: readonly string[] | null = null;
@@ -38,6 +38,10 @@ export class FrameCall implements Call {
 
   get out(): ReplyQueue {
     return this.session.replies;
+  }
+
+  get stores(): readonly Store[] {
+    return this.everyStore.filter(({ keyspace }) => keyspace.database === this.session.database);
   }
 
   get mayPause(): boolean {

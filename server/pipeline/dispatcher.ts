@@ -58,7 +58,7 @@ export class Dispatcher {
         )
       )
         return 'idle';
-      batch.describe(this.services.backend);
+      batch.describe(this.services.backend, session.database);
       if (authenticated) lookAhead(batch);
       outcome = this.runBatch(session, deadline);
       if (batch.next < batch.frames.length) reader.rewindTo(batch.frames, batch.next);
@@ -69,13 +69,13 @@ export class Dispatcher {
     return outcome;
   }
 
-  /** Gives null if it has run every frame, or if the rest must be read again. */
+  /** Gives null if it has run every frame, or if the rest must be read again because they are for another database. */
   private runBatch(session: Session, deadline: number): Outcome | null {
     const { batch, call } = this;
     call.session = session;
     call.slice = null;
     const mostBytes = session.replies.length + MAX_QUICK_REPLY_BYTES;
-    while (batch.next < batch.frames.length) {
+    while (batch.next < batch.frames.length && batch.database === session.database) {
       const isQuick = batch.isQuick(batch.next);
       const outcome = this.dispatch(call);
       if (outcome === 'retry') return outcome;
@@ -136,10 +136,10 @@ export class Dispatcher {
     if (spec.wholeKeyspace) {
       const stores = backend.routeAll(write);
       if (typeof stores === 'string') return stores;
-      call.stores = stores;
+      call.everyStore = stores;
     } else if (spec.firstKey > 0) {
       if (backend.clustered && !sharesSlot(call)) return CROSS_SLOT;
-      const store = backend.route(call.key, write);
+      const store = backend.route(call.key, write, call.session.database);
       if (typeof store === 'string') return store;
       call.store = store;
     }

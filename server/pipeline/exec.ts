@@ -33,7 +33,7 @@ export class TransactionRunner {
     if (transaction === null) return 'ERR EXEC without MULTI';
     const refusal = transaction.spoiled
       ? 'EXECABORT Transaction discarded because of previous errors.'
-      : this.route(transaction);
+      : this.route(transaction, session.database);
     if (refusal !== WAIT) session.transaction = null;
     if (refusal !== null) return refusal;
 
@@ -46,17 +46,18 @@ export class TransactionRunner {
     const timer = new ExecTimer();
     call.timer = timer;
     while (transaction.frames.read(batch.frames, FRAME_LIMITS, MAX_FRAMES)) {
-      batch.describe(services.backend);
+      batch.describe(services.backend, session.database);
       lookAhead(batch);
       // A few quick commands are not worth a look at the clock.
       const isTimed = transaction.commands > FEW_COMMANDS;
-      while (batch.next < batch.frames.length)
+      while (batch.next < batch.frames.length && batch.database === session.database)
         this.runNext((isTimed || timer.hasStarted || !batch.isQuick(batch.next)) && timer.overdue, out.length - start);
+      if (batch.next < batch.frames.length) transaction.frames.rewindTo(batch.frames, batch.next);
     }
     batch.release();
     transaction.finish();
     const commit = transaction.wholeKeyspace
-      ? commitOfAll(call.stores)
+      ? commitOfAll(call.everyStore)
       : transaction.hasKey
         ? call.store.commit()
         : null;
@@ -64,16 +65,16 @@ export class TransactionRunner {
     return null;
   }
 
-  private route(transaction: Transaction): Refusal | null {
+  private route(transaction: Transaction, database: number): Refusal | null {
     const { backend } = this.services;
     const { write, grows, wholeKeyspace, hasKey } = transaction;
     if (grows && backend.growthRefusal) return backend.growthRefusal;
-    const store = hasKey ? backend.route(transaction.key, write) : this.call.store;
+    const store = hasKey ? backend.route(transaction.key, write, database) : this.call.store;
     const stores = wholeKeyspace ? backend.routeAll(write) : NO_STORES;
     if (typeof store === 'string') return store;
     if (typeof stores === 'string') return stores;
     this.call.store = store;
-    this.call.stores = stores;
+    this.call.everyStore = stores;
     return null;
   }
 
@@ -83,6 +84,8 @@ export class TransactionRunner {
     const { user } = session;
     const command = batch.commands[batch.next] as Command;
     call.command = command;
+    // A SELECT may have run since the transaction was routed.
+    call.store = batch.storeOf(batch.next) ?? call.store;
     // The user or its rights may have changed since the command was queued.
     let refusal = user?.isRestricted ? user.refusalOf(command.index, batch.frames.select(batch.next)) : null;
     if (isOverdue) refusal ??= `ERR ${EXEC_OVERDUE}`;

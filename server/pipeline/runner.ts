@@ -65,7 +65,7 @@ export class Runner {
   /** Makes the replies that begin at `start` wait until the journals hold all that the call's commands may have seen. */
   hold(call: FrameCall, start: number, replies: number): void {
     const { firstKey, wholeKeyspace } = call.command.spec;
-    const commit = firstKey > 0 ? call.store.commit() : wholeKeyspace ? commitOfAll(call.stores) : null;
+    const commit = firstKey > 0 ? call.store.commit() : wholeKeyspace ? commitOfAll(call.everyStore) : null;
     if (commit !== null && replies > 0) call.out.hold(start, commit, replies);
   }
 
@@ -109,7 +109,7 @@ export class Runner {
 
   private async replyLater(call: FrameCall, result: Promise<Reply>): Promise<void> {
     const { session, command } = call;
-    const stores = command.spec.firstKey > 0 ? [call.store] : command.spec.wholeKeyspace ? call.stores : [];
+    const stores = command.spec.firstKey > 0 ? [call.store] : command.spec.wholeKeyspace ? call.everyStore : [];
     const keyspaces = stores.map((store) => store.keyspace);
     try {
       const reply = await result;
@@ -139,7 +139,7 @@ export class Runner {
 }
 
 export function commitOfAll(stores: readonly Store[]): Commit | null {
-  const commits = stores.flatMap((store) => store.commit() ?? []);
+  const commits = [...new Set(stores.flatMap((store) => store.commit() ?? []))];
   return commits.length > 1 ? Commit.all(commits, PARTLY_APPLIED) : (commits[0] ?? null);
 }
 

@@ -25,6 +25,7 @@ export class Session {
   lastCommand = 'NULL';
   /** Of a command that paused to let other clients in: how many times it has prepared an item. */
   preparedItems = 0;
+  database = 0;
   name = '';
   libraryName = '';
   libraryVersion = '';

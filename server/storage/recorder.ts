@@ -14,9 +14,9 @@ export interface RecorderEvents {
   onFailed(error: unknown): void;
 }
 
-/** Sends a keyspace's changes to its journal: one append for each turn of the event loop, and one at a time. */
+/** Sends the changes of a replica's keyspaces to their journal: one append for each turn of the event loop, and one at a time. */
 export class Recorder {
-  readonly keyspace: Keyspace;
+  readonly keyspaces: readonly Keyspace[];
   readonly records: RecordWriter;
   /** The commit that settles when the records not yet sent have been appended. */
   waiting: Commit | null = null;
@@ -32,11 +32,13 @@ export class Recorder {
     private readonly totals: JournalTotals,
     private readonly events: RecorderEvents,
   ) {
-    this.keyspace = replica.keyspace;
+    this.keyspaces = replica.keyspaces;
     this.records = new RecordWriter(replica.position, () => this.beginBatch());
-    this.keyspace.changes = this.records;
-    // Their clients were connected to the last process that wrote this journal.
-    this.keyspace.arrivals.abandonAll(replica.time);
+    for (const keyspace of this.keyspaces) {
+      keyspace.log = this.records;
+      // Their clients were connected to the last process that wrote this journal.
+      keyspace.arrivals.abandonAll(replica.time);
+    }
   }
 
   get stopped(): boolean {
@@ -62,7 +64,7 @@ export class Recorder {
   /** Fails every change that is not yet in the journal with `reply`, and records no more. */
   stop(reply: string): void {
     this.stoppedWith ??= reply;
-    this.keyspace.changes = null;
+    for (const keyspace of this.keyspaces) keyspace.log = null;
     const { inFlight, waiting } = this;
     this.inFlight = this.waiting = null;
     inFlight?.settle(reply);

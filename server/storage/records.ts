@@ -1,7 +1,7 @@
 import type { Lease } from '../filters/claims/leases.js';
 import { CLAIMED } from '../filters/core/answers.js';
 import { DECAY_CONTROLS, type DecayControl } from '../filters/core/filter.js';
-import type { ChangeLog, Delivery } from '../keyspace/change-log.js';
+import type { ChangeLog, DatabasesLog, Delivery } from '../keyspace/change-log.js';
 import type { Entry, Identity } from '../keyspace/entry.js';
 import { ENTRY_BYTES, MISSING, writeEntry } from '../keyspace/strings/entries.js';
 import type { StringTable } from '../keyspace/strings/table.js';
@@ -44,15 +44,20 @@ export const MARK = 88;
 /** These two are of format 3: an entry and its value, and an entry that keeps the value that it has. */
 export const SET_STRING = 90;
 export const RETIME_STRING = 91;
+/** The database of the records that follow. Each batch begins in database 0. */
+export const DATABASE = 92;
 
 export const DIGEST_RECORD_BYTES = 9;
 
 /** Encodes changes. The time and the filter are written only when they change, and anew in each batch. */
-export class RecordWriter implements ChangeLog {
+export class RecordWriter implements ChangeLog, DatabasesLog {
   private out = new ByteWriter();
   private spare = new ByteWriter();
   private time = -1;
   private id = 0;
+  /** The database of the next change, and the one that the batch so far ends in. */
+  private database = 0;
+  private writtenDatabase = 0;
   private lease: Lease | null = null;
   private stringTable: StringTable | null = null;
 
@@ -78,11 +83,15 @@ export class RecordWriter implements ChangeLog {
     this.out = spare;
     this.spare = out;
     this.batchStart += out.length;
-    this.time = -1;
-    this.id = 0;
-    this.lease = null;
-    this.stringTable = null;
+    this.writtenDatabase = 0;
+    this.forgetSelection();
     return out.written;
+  }
+
+  in(database: number): this {
+    if (database !== this.database) this.forgetSelection();
+    this.database = database;
+    return this;
   }
 
   markTime(now: number): void {
@@ -91,6 +100,10 @@ export class RecordWriter implements ChangeLog {
     this.time = now;
     this.out.byte(TIME);
     this.out.varint(now);
+    if (this.database === this.writtenDatabase) return;
+    this.writtenDatabase = this.database;
+    this.out.byte(DATABASE);
+    this.out.byte(this.database);
   }
 
   skewed(skew: number, now: number): void {
@@ -202,6 +215,13 @@ export class RecordWriter implements ChangeLog {
     this.stringTable = table;
     this.out.byte(opcode);
     return this.out.take(ENTRY_BYTES);
+  }
+
+  private forgetSelection(): void {
+    this.time = -1;
+    this.id = 0;
+    this.lease = null;
+    this.stringTable = null;
   }
 
   private begin(opcode: number, entry: Entry | null, now: number): ByteWriter {

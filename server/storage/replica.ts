@@ -1,4 +1,4 @@
-import { MAX_VALUE_BYTES } from '../../protocol/limits.js';
+import { DATABASES, MAX_VALUE_BYTES } from '../../protocol/limits.js';
 import { asClaiming, redoClaim } from '../filters/claims/claims.js';
 import type { Lease } from '../filters/claims/leases.js';
 import type { ClaimChange } from '../filters/core/answers.js';
@@ -22,6 +22,7 @@ import {
   CLEAR_SMALL,
   CONTROL,
   CREATE,
+  DATABASE,
   DELIVER,
   DIGEST_RECORD_BYTES,
   DROP,
@@ -41,6 +42,7 @@ import {
   UNPARK,
   USE,
 } from './records.js';
+import { SavedPositions } from './saved-positions.js';
 
 const DIGESTS = new Int32Array(BATCH_ITEMS * 2);
 
@@ -72,10 +74,13 @@ function prefetchRun(records: Buffer, start: number, filter: Filter): number {
 }
 
 /**
- * A keyspace that is rebuilt from a snapshot and records. A snapshot saves each part at a different position,
+ * Keyspaces that are rebuilt from a snapshot and records. A snapshot saves each part at a different position,
  * so a record is applied only to the parts that were saved before it.
  */
 export class Replica {
+  /** By database, up to the highest that has been asked for. */
+  readonly keyspaces: Keyspace[] = [];
+  /** Database 0, which is all that a slot group has. */
   readonly keyspace: Keyspace;
   /** The end of the last batch applied. */
   position = 0;
@@ -85,20 +90,33 @@ export class Replica {
   snapshotBytes = 0;
   time = 0;
   skew = 0;
-  /** The snapshot saved filters in order of id. For each position at which it saved some, these give the last id. */
-  private readonly savedIds: number[] = [];
-  private readonly savedPositions: number[] = [];
+  /** By database. */
+  readonly saved: SavedPositions[] = [];
 
   /** The memory in use from which another sweep is worth its time. */
   private sweepAt = 0;
 
-  constructor(budget: MemoryBudget) {
-    this.keyspace = new Keyspace(budget);
+  constructor(private readonly budget: MemoryBudget) {
+    this.keyspace = this.keyspaceOf(0);
+  }
+
+  keyspaceOf(database: number): Keyspace {
+    if (database >= DATABASES) throw new Error(`there is no database ${database}`);
+    while (this.keyspaces.length <= database) {
+      this.keyspaces.push(Keyspace.forDatabase(this.keyspaces.length, this.budget));
+      this.saved.push(new SavedPositions());
+    }
+    return this.keyspaces[database];
+  }
+
+  /** The sum of a measure over every database. */
+  total(measure: (keyspace: Keyspace) => number): number {
+    return this.keyspaces.reduce((sum, keyspace) => sum + measure(keyspace), 0);
   }
 
   /** A BatchVisitor. */
   readonly apply = (position: number, records: Buffer): void => {
-    this.keyspace.budget.waive(() => this.redoBatch(position, records));
+    this.budget.waive(() => this.redoBatch(position, records));
     this.position = position + records.length;
     // Until then, the parts of one filter may stand at different positions, which a small filter cannot hold.
     if (this.position >= this.consistentAt) this.sweepIfOverLimit();
@@ -106,34 +124,20 @@ export class Replica {
 
   /** Sweeps are not in the journal, so a replay holds on to memory that the server had freed. */
   private sweepIfOverLimit(): void {
-    const { keyspace, time } = this;
-    const { budget } = keyspace;
+    const { budget, time } = this;
     if ((budget.used <= budget.limit && budget.heapHasRoom) || budget.used < this.sweepAt) return;
-    for (const entry of keyspace.list()) keyspace.sweepFrom(entry, 0, time, NO_DEADLINE);
-    for (const _moved of keyspace.strings.sweep({ now: time }));
-    this.sweepAt = budget.used * GROWTH_BETWEEN_SWEEPS;
-  }
-
-  noteSaved(id: number, position: number): void {
-    if (this.savedPositions.at(-1) !== position) this.savedPositions.push(position);
-    this.savedIds[this.savedPositions.length - 1] = id;
-  }
-
-  /** The position at which the filter's head was saved, or 0 if it was created after the snapshot began. */
-  private savedAt(id: number): number {
-    let low = 0;
-    for (let high = this.savedIds.length; low < high; ) {
-      const middle = (low + high) >>> 1;
-      if (this.savedIds[middle] < id) low = middle + 1;
-      else high = middle;
+    for (const keyspace of this.keyspaces) {
+      for (const entry of keyspace.list()) keyspace.sweepFrom(entry, 0, time, NO_DEADLINE);
+      for (const _moved of keyspace.strings.sweep({ now: time }));
     }
-    return this.savedPositions[low] ?? 0;
+    this.sweepAt = budget.used * GROWTH_BETWEEN_SWEEPS;
   }
 
   private redoBatch(start: number, records: Buffer): void {
     const input = new ByteReader(records);
     let fetchedTo = 0;
-    const { keyspace, position: from } = this;
+    const from = this.position;
+    let { keyspace } = this;
     // Null also for a filter that was dropped before the snapshot reached it.
     let entry: Entry | null = null;
     let savedAt = 0;
@@ -178,11 +182,14 @@ export class Replica {
         lease = { tokenLo: input.int32(), tokenHi: input.int32(), deadline: input.varint() };
       } else if (opcode === TIME) {
         this.time = Math.max(this.time, input.varint());
+      } else if (opcode === DATABASE) {
+        keyspace = this.keyspaceOf(input.byte());
+        entry = stringTable = null;
       } else if (opcode === USE) {
         entry = keyspace.withId(input.varint());
-        savedAt = entry !== null && start < this.consistentAt ? this.savedAt(entry.id) : 0;
+        savedAt = entry !== null && start < this.consistentAt ? this.saved[keyspace.database].of(entry.id) : 0;
       } else {
-        const change = this.readChange(opcode, input, entry, unsaved);
+        const change = this.readChange(opcode, input, keyspace, entry, unsaved);
         if (due) change();
         if (entry?.dropped) entry = null;
       }
@@ -190,8 +197,14 @@ export class Replica {
   }
 
   /** Reads one of the rarer records, and gives what applies it. */
-  private readChange(opcode: number, input: ByteReader, entry: Entry | null, unsaved: Entry | null): () => unknown {
-    const { keyspace, time } = this;
+  private readChange(
+    opcode: number,
+    input: ByteReader,
+    keyspace: Keyspace,
+    entry: Entry | null,
+    unsaved: Entry | null,
+  ): () => unknown {
+    const { time } = this;
     switch (opcode) {
       case SKEW: {
         const skew = input.double();

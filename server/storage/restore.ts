@@ -4,7 +4,7 @@ import type { Journal } from './journal.js';
 import { Replica } from './replica.js';
 import { SnapshotReader } from './snapshot-reader.js';
 
-/** Rebuilds the keyspace that a journal holds. It changes nothing that is stored. */
+/** Rebuilds the keyspaces that a journal holds. It changes nothing that is stored. */
 export async function restore(
   journal: Pick<Journal, 'loadSnapshot' | 'read'>,
   budget: MemoryBudget,
@@ -25,7 +25,7 @@ export async function restore(
     replica.time = Math.max(replica.time, reader?.time ?? 0);
     return replica;
   } catch (error) {
-    replica.keyspace.close();
+    for (const keyspace of replica.keyspaces) keyspace.close();
     throw error;
   }
 }

@@ -1,6 +1,7 @@
 import { messageOf, quoted } from '../../protocol/errors.js';
 import type { SegmentedFilter } from '../filters/core/filter.js';
 import type { Entry } from '../keyspace/entry.js';
+import type { Keyspace } from '../keyspace/keyspace.js';
 import type { SavedList } from '../keyspace/small/saved-list.js';
 import { MISSING } from '../keyspace/strings/entries.js';
 import { forEachEntry } from '../keyspace/strings/runs.js';
@@ -11,7 +12,7 @@ import { readIdentity } from './identity.js';
 import type { StoredSnapshot } from './journal.js';
 import type { Replica } from './replica.js';
 import { readSmallFilters } from './small-filters.js';
-import { CLAIMS, END, HEAD, SEGMENT, SMALL_FILTERS, START, STRINGS } from './snapshot-writer.js';
+import { CLAIMS, END, HEAD, KINDS, SEGMENT, SMALL_FILTERS, START, STRINGS } from './snapshot-writer.js';
 import { readRun } from './string-runs.js';
 
 /** Loads a snapshot into an empty replica. */
@@ -19,7 +20,13 @@ export class SnapshotReader {
   /** Filter time when the snapshot ended. */
   time = 0;
   /** The segmented filter that is being loaded, and whether all its parts so far were saved at one position. */
-  private current: { entry: Entry; filter: SegmentedFilter; savedAt: number; isOfOneMoment: boolean } | null = null;
+  private current: {
+    keyspace: Keyspace;
+    entry: Entry;
+    filter: SegmentedFilter;
+    savedAt: number;
+    isOfOneMoment: boolean;
+  } | null = null;
   /** Where the next frame should be. */
   private position = 0;
   private offset = FILE_HEADER_BYTES;
@@ -48,9 +55,10 @@ export class SnapshotReader {
     }
     this.offset = frame.offset;
     const input = new ByteReader(frame.payload);
-    if (frame.payload[0] !== SEGMENT && frame.payload[0] !== CLAIMS) this.finishFilter();
+    const kind = frame.payload[0] % KINDS;
+    if (kind !== SEGMENT && kind !== CLAIMS) this.finishFilter();
     try {
-      this.loadPart(input.byte(), input.varint(), input);
+      this.loadPart(kind, this.replica.keyspaceOf(Math.floor(input.byte() / KINDS)), input.varint(), input);
     } catch (error) {
       this.flaw(messageOf(error));
     }
@@ -58,9 +66,9 @@ export class SnapshotReader {
     this.offset = endOf(frame);
   }
 
-  private loadPart(kind: number, savedAt: number, input: ByteReader): void {
+  private loadPart(kind: number, keyspace: Keyspace, savedAt: number, input: ByteReader): void {
     const { replica } = this;
-    const { keyspace } = replica;
+    const positions = replica.saved[keyspace.database];
     if (!this.started) replica.position = replica.snapshotStart = savedAt;
     this.started = true;
     replica.consistentAt = Math.max(replica.consistentAt, savedAt);
@@ -72,20 +80,21 @@ export class SnapshotReader {
       const { budget } = keyspace;
       const filter = plan.create({ secret: new Uint8Array(secret), now: createdAt, budget, isLoading: true });
       const entry = keyspace.adoptSegmented(id, keyBytes, filter, expiresAt, createdAt);
-      this.current = { entry, filter, savedAt, isOfOneMoment: true };
-      replica.noteSaved(id, savedAt);
+      this.current = { keyspace, entry, filter, savedAt, isOfOneMoment: true };
+      positions.note(id, savedAt);
       filter.loadHead(input.state());
     } else if (kind === SEGMENT || kind === CLAIMS) {
       const { current } = this;
       const id = input.varint();
-      if (id !== current?.entry.id) throw new Error(`the name and options of filter ${id} are missing, so it is lost`);
+      if (id !== current?.entry.id || keyspace !== current.keyspace)
+        throw new Error(`the name and options of filter ${id} are missing, so it is lost`);
       current.isOfOneMoment &&= savedAt === current.savedAt;
       if (kind === SEGMENT) current.filter.loadSegment(input.state(), savedAt);
       else current.filter.loadClaims(input.state());
     } else if (kind === SMALL_FILTERS) {
       const take = (saved: SavedList): void => {
         keyspace.adoptList(saved);
-        replica.noteSaved(saved.id, savedAt);
+        positions.note(saved.id, savedAt);
       };
       readSmallFilters(input, take, (error) => this.flaw(messageOf(error)));
     } else if (kind === STRINGS) {
@@ -99,6 +108,10 @@ export class SnapshotReader {
     } else if (kind === END) {
       keyspace.nextId = Math.max(keyspace.nextId, input.varint());
       this.time = input.varint();
+      for (let database = 1; !input.done; database++) {
+        const other = replica.keyspaceOf(database);
+        other.nextId = Math.max(other.nextId, input.varint());
+      }
       this.ended = true;
     } else {
       throw new Error(`a part is of unknown kind ${kind}`);
@@ -112,7 +125,7 @@ export class SnapshotReader {
     try {
       current.filter.finishLoading();
       // Format 2 saved a small filter with claims as a segmented one. A list cannot hold parts of different moments.
-      if (current.isOfOneMoment) this.replica.keyspace.demote(current.entry);
+      if (current.isOfOneMoment) current.keyspace.demote(current.entry);
     } catch (error) {
       this.flaw(`filter ${quoted(current.entry.key)} lacks some of its items (${messageOf(error)})`);
     }

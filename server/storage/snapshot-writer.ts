@@ -9,7 +9,8 @@ import { writeIdentity } from './identity.js';
 import { writeSmallFilter } from './small-filters.js';
 import { writeRun } from './string-runs.js';
 
-/** The first byte of a snapshot's frame. Each frame holds one part, so that damage costs only that part. */
+/** Each frame holds one part, so that damage costs only that part. Its first byte is its kind, plus this times its database. */
+export const KINDS = 16;
 export const START = 1;
 export const HEAD = 2;
 export const SEGMENT = 3;
@@ -23,23 +24,24 @@ export const STRINGS = 7;
 const CHUNK_BYTES = 128 * 1024;
 const CHUNK_FRAMES = 128;
 
-/** A keyspace that may go on changing between one chunk and the next. */
+/** Keyspaces that may go on changing between one chunk and the next. */
 export interface SnapshotSubject {
-  readonly keyspace: Keyspace;
-  /** Where its next record will be. */
+  /** By database. */
+  readonly keyspaces: readonly Keyspace[];
+  /** Where the next record will be. */
   readonly position: number;
   readonly time: number;
   readonly skew: number;
 }
 
-/** Encodes a keyspace a few segments at a time, into one buffer that each chunk reuses. */
+/** Encodes keyspaces a few segments at a time, into one buffer that each chunk reuses. */
 export function* snapshotChunks(subject: SnapshotSubject): Generator<Buffer> {
   const out = new ByteWriter();
   out.raw(fileHeader('ebbd-snp'));
   let start = out.take(FRAME_HEADER_BYTES);
   let position = 0;
   let frames = 0;
-  for (const _part of new PartWriter(subject, out).writeAll()) {
+  for (const _part of writeParts(subject, out)) {
     sealFrame(out, start, position, 0);
     position += out.length - start - FRAME_HEADER_BYTES;
     if (++frames % CHUNK_FRAMES === 0 || out.length >= CHUNK_BYTES) {
@@ -51,37 +53,52 @@ export function* snapshotChunks(subject: SnapshotSubject): Generator<Buffer> {
   if (start > 0) yield out.bytes.subarray(0, start);
 }
 
-/** Its generators yield after writing each part. */
+/** It yields after writing each part. */
+function* writeParts(subject: SnapshotSubject, out: ByteWriter): Generator<void> {
+  const writers = subject.keyspaces.map((keyspace) => new PartWriter(subject, keyspace, out));
+  const [first, ...others] = writers;
+  try {
+    first.begin(START);
+    out.double(subject.skew);
+    yield;
+    for (const writer of writers) yield* writer.writeKeys();
+    first.begin(END);
+    out.varint(first.nextId);
+    out.varint(subject.time);
+    for (const { nextId } of others) out.varint(nextId);
+    yield;
+  } finally {
+    for (const writer of writers) writer.close();
+  }
+}
+
+/** Writes the keys that one database had when this was made. Its generators yield after each part. */
 class PartWriter {
-  private readonly keyspace: Keyspace;
-  private readonly nextId: number;
+  readonly nextId: number;
   /** Filters are saved under the names that they had at the start, so no two share one. */
   private readonly formerNames = new Map<number, Buffer>();
 
   constructor(
     private readonly subject: SnapshotSubject,
+    private readonly keyspace: Keyspace,
     private readonly out: ByteWriter,
   ) {
-    this.keyspace = subject.keyspace;
-    this.nextId = subject.keyspace.nextId;
+    this.nextId = keyspace.nextId;
+    keyspace.formerNames.add(this.formerNames);
   }
 
-  *writeAll(): Generator<void> {
-    const { subject, keyspace, out } = this;
-    keyspace.formerNames.add(this.formerNames);
-    try {
-      this.begin(START);
-      out.double(subject.skew);
-      yield;
-      yield* this.writeFilters();
-      yield* this.writeStrings();
-      this.begin(END);
-      out.varint(this.nextId);
-      out.varint(subject.time);
-      yield;
-    } finally {
-      keyspace.formerNames.delete(this.formerNames);
-    }
+  *writeKeys(): Generator<void> {
+    yield* this.writeFilters();
+    yield* this.writeStrings();
+  }
+
+  begin(kind: number): void {
+    this.out.byte(kind + KINDS * this.keyspace.database);
+    this.out.varint(this.subject.position);
+  }
+
+  close(): void {
+    this.keyspace.formerNames.delete(this.formerNames);
   }
 
   private *writeFilters(): Generator<void> {
@@ -153,11 +170,6 @@ class PartWriter {
 
   private nameOf(entry: Entry): Uint8Array {
     return this.formerNames.get(entry.id) ?? entry.keyBytes;
-  }
-
-  private begin(kind: number): void {
-    this.out.byte(kind);
-    this.out.varint(this.subject.position);
   }
 
   /** The first key after `id` that was there at the start, still is, and has not expired. */

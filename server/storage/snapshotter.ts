@@ -27,11 +27,11 @@ const SNAPSHOT_OVERHEAD = 1024;
 class NoRoomError extends Error {}
 
 class LiveSubject implements SnapshotSubject {
-  readonly keyspace: Keyspace;
+  readonly keyspaces: readonly Keyspace[];
   readonly skew: number;
 
   constructor(private readonly recorder: Recorder) {
-    this.keyspace = recorder.keyspace;
+    this.keyspaces = recorder.keyspaces;
     this.skew = recorder.time.skew;
   }
 
@@ -93,15 +93,16 @@ export class Snapshotter {
    * replay. `heldBytes` is the memory in use.
    */
   saveIfStale(heldBytes: number): void {
-    const { records, time, keyspace } = this.recorder;
+    const { records, time, keyspaces } = this.recorder;
     const { last } = this;
     const isMostlyGone = this.snapshotBytes > this.parts.minLogBytes + heldBytes * STALE_FACTOR;
     // The age of the log counts from its first change.
     if (records.position === last.position) last.time = null;
     else last.time ??= time.now;
     const isOld = last.time !== null && time.now - last.time >= MAX_LOG_AGE_MS;
-    const isSlow = last.time !== null && keyspace.replayMs > Math.max(MAX_REPLAY_MS, last.ms * REPLAY_FACTOR);
-    if (last.time === null) keyspace.replayMs = 0;
+    const replayMs = keyspaces.reduce((sum, keyspace) => sum + keyspace.replayMs, 0);
+    const isSlow = last.time !== null && replayMs > Math.max(MAX_REPLAY_MS, last.ms * REPLAY_FACTOR);
+    if (last.time === null) this.resetReplayTime();
     if (isMostlyGone || isOld || isSlow) this.saveUnasked();
   }
 
@@ -130,6 +131,10 @@ export class Snapshotter {
     while (this.running) await this.running.catch(() => undefined);
   }
 
+  private resetReplayTime(): void {
+    for (const keyspace of this.recorder.keyspaces) keyspace.replayMs = 0;
+  }
+
   private saveUnasked(): void {
     if (!this.saving && performance.now() >= this.notBefore) this.save().catch(() => undefined);
   }
@@ -140,7 +145,7 @@ export class Snapshotter {
     try {
       this.requireRecording();
       if (this.parts.room) await this.takeRoom(this.parts.room);
-      this.recorder.keyspace.replayMs = 0;
+      this.resetReplayTime();
       // The changes made so far reach the log first, so that this snapshot lets them be trimmed.
       await this.recorder.commit?.outcome();
       this.requireRecording();
@@ -182,7 +187,7 @@ export class Snapshotter {
 
   /** Where the memory in use does not settle it, this encodes a snapshot and counts its bytes. */
   private async fitsIn(limit: number): Promise<boolean> {
-    if (this.recorder.keyspace.budget.used + SNAPSHOT_OVERHEAD <= limit) return true;
+    if (this.recorder.keyspaces[0].budget.used + SNAPSHOT_OVERHEAD <= limit) return true;
     let bytes = 0;
     for (const chunk of snapshotChunks(new LiveSubject(this.recorder))) {
       bytes += chunk.length;
@@ -194,12 +199,14 @@ export class Snapshotter {
   }
 
   private async *chunks(taken: { start: number; end: number; bytes: number }): AsyncGenerator<Buffer> {
-    const { records, keyspace } = this.recorder;
+    const { records, keyspaces } = this.recorder;
+    const findRestoring = (): Keyspace | undefined => keyspaces.find(({ arrivals }) => arrivals.size > 0);
     // The first parts of a filter that is being restored would be in neither the snapshot nor the log after it.
-    while (keyspace.arrivals.size > 0) {
+    for (let keyspace = findRestoring(); keyspace; keyspace = findRestoring()) {
+      const { arrivals } = keyspace;
       this.requireRecording();
       await new Promise<void>((resolve) => {
-        keyspace.arrivals.onEnded = resolve;
+        arrivals.onEnded = resolve;
         setTimeout(resolve, ARRIVAL_CHECK_MS).unref();
       });
     }

@@ -25,11 +25,11 @@ function released(queue) {
 it('holds back a reply, and all after it, until its commit settles', () => {
   const [first, second] = [new Commit(), new Commit()];
   const queue = queueOf(null, first, null, second);
-  expect(released(queue)).toBe(':1\r\n');
+  expect(released(queue)).toBe('');
   second.settle(null);
   expect(released(queue)).toBe('');
   first.settle(null);
-  expect(released(queue)).toBe(':2\r\n:3\r\n:4\r\n');
+  expect(released(queue)).toBe(':1\r\n:2\r\n:3\r\n:4\r\n');
 });
 
 it('gives one error for each reply whose commit failed', () => {

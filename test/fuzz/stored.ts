@@ -72,7 +72,7 @@ function useClaims(keyspace: Keyspace, entry, random: Random, now: number) {
 function makeHistory(random: Random) {
   const keyspace = new Keyspace(new MemoryBudget(), () => random.bytes(16));
   const records = new RecordWriter(0, () => undefined);
-  keyspace.changes = records;
+  keyspace.log = records;
   const history = { log: [], snapshot: [], backup: [], now: 0 };
   let now = 1_900_000_000_000;
   for (let batch = 0; batch < 8; batch++) {
@@ -107,7 +107,8 @@ function makeHistory(random: Random) {
       else keyspace.strings.change(name, random.pick([MISSING, deadline]), now);
     }
     history.log.push(Buffer.from(records.takeBatch()));
-    if (batch === 4) history.snapshot = payloadsOf({ keyspace, position: records.position, time: now, skew: 0 });
+    if (batch === 4)
+      history.snapshot = payloadsOf({ keyspaces: [keyspace], position: records.position, time: now, skew: 0 });
     if (batch !== 5) continue;
     history.now = now;
     for (
@@ -165,7 +166,7 @@ async function use({ keyspace, time, position }, random: Random) {
       entry.filter.describe();
     }
   }
-  payloadsOf({ keyspace, position, time: now, skew: 0 });
+  payloadsOf({ keyspaces: [keyspace], position, time: now, skew: 0 });
 }
 
 /** A start refuses the files as damaged, or loads them; `ebbd check` reads them to the end either way. */

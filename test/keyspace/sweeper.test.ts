@@ -70,7 +70,7 @@ describe('a pass that pauses after every step', () => {
   const SMALL = planFilter('win', { window: 1000 });
   const SHARDED = planFilter('win', { window: 1000, shards: 2 });
 
-  /** Every fifth key is an object, and deleted keys leave a gap of several steps. */
+  /** Every fifth key is segmented, and deleted keys leave a gap of several steps. */
   function fill(keys: number, items: number) {
     const keyspace = new Keyspace(new MemoryBudget());
     const entries = Array.from({ length: keys }, (_entry, n) => keyspace.create(`${n}`, n % 5 ? SMALL : SHARDED, 0));
@@ -94,7 +94,7 @@ describe('a pass that pauses after every step', () => {
     return inspected;
   }
 
-  it.each([448, 449, 500])('frees the expired items of all %i keys, and inspects each object once', (keys) => {
+  it.each([448, 449, 500])('frees the expired items of all %i keys, and inspects each segmented one once', (keys) => {
     const [keyspace, empty] = [fill(keys, 20), fill(keys, 0)];
     expect(keyspace.budget.used).toBeGreaterThan(empty.budget.used);
     const inspected = startSweeper(keyspace);

@@ -43,7 +43,7 @@ class Journalled {
   saveSome() {
     const self = this;
     const subject = {
-      keyspace: this.keyspace,
+      keyspaces: [this.keyspace],
       skew: 0,
       get position() {
         return self.records.position;
@@ -76,7 +76,7 @@ class Journalled {
   private record(keyspace: Keyspace, position: number) {
     this.keyspace = keyspace;
     this.records = new RecordWriter(position, () => undefined);
-    keyspace.changes = this.records;
+    keyspace.log = this.records;
   }
 }
 

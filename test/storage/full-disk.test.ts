@@ -6,7 +6,7 @@ import { ALL_COMMANDS } from '../../protocol/commands.js';
 import { FRAME_LIMITS } from '../../protocol/limits.js';
 import { Request } from '../../protocol/request.js';
 import { RequestReader } from '../../protocol/request-reader.js';
-import { resolve } from '../../server/commands/registry.js';
+import { resolve } from '../../server/pipeline/registry.js';
 import { BatchClock } from '../../server/keyspace/clock.js';
 import { MemoryBudget } from '../../server/memory/budget.js';
 import { planFilter } from '../../server/plans.js';
@@ -103,7 +103,7 @@ class Rig {
   }
 
   async drop(key: string) {
-    const { keyspace, time } = this.backend.routeAll(true)[0] as LocalBackend;
+    const { keyspace, time } = this.backend.routeAll(true)[0];
     keyspace.drop(keyspace.find(key, time.now), time.now);
     expect(await this.backend.commit().outcome()).toBeNull();
   }
@@ -159,7 +159,7 @@ describe.each([0, 10, 200])('a disk with no reserve and %i bytes free', (free) =
   }
 
   function flush({ backend }: Rig) {
-    const { keyspace, time } = backend.routeAll(true)[0] as LocalBackend;
+    const { keyspace, time } = backend.routeAll(true)[0];
     keyspace.dropAll(time.now);
     return backend.commit().outcome();
   }

@@ -20,7 +20,11 @@ export class Live {
 
   constructor(random: Random, budget = new MemoryBudget()) {
     this.keyspace = new Keyspace(budget, () => random.bytes(16));
-    this.keyspace.changes = this.records;
+    this.keyspace.log = this.records;
+  }
+
+  get keyspaces() {
+    return [this.keyspace];
   }
 
   get position() {

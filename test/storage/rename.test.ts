@@ -14,7 +14,7 @@ it.each([1, 2, 3])(
     const random = new Random(seed);
     const keyspace = new Keyspace(new MemoryBudget());
     const records = new RecordWriter(0, () => undefined);
-    keyspace.changes = records;
+    keyspace.log = records;
     const plans = [planFilter('replay', {}), planFilter('replay', { shards: 16 })];
     const anyName = (n = random.below(300)) => `k${n}`.padEnd(n % 50, '.');
     const change = () => {
@@ -27,7 +27,7 @@ it.each([1, 2, 3])(
     records.takeBatch();
 
     const start = records.position;
-    const subject = { keyspace, time: 1, skew: 0, position: start };
+    const subject = { keyspaces: [keyspace], time: 1, skew: 0, position: start };
     const chunks = [];
     for (const chunk of snapshotChunks(subject)) {
       chunks.push(Buffer.from(chunk));

@@ -19,7 +19,9 @@ interface BackupFlags {
 const MAX_READINGS_OF_GROUP = 10;
 
 interface Portion {
+  /** A slot group of a cluster, or a database of one server. */
   readonly group: number;
+  readonly database: number;
   /** A group's first portion comes again if its reading was interrupted, and then cancels the earlier ones. */
   readonly isFirst: boolean;
   readonly chunk: Buffer;
@@ -42,6 +44,7 @@ export async function backup(file: string, { url, dir, match, timeout, allowPart
     const writer = new BackupWriter();
     await write(writer.header());
     let start = { group: -1, position: 0, filters: 0, strings: 0 };
+    let database = 0;
     for await (const portion of portions) {
       const { group, chunk } = portion;
       if (group !== start.group) {
@@ -54,6 +57,11 @@ export async function backup(file: string, { url, dir, match, timeout, allowPart
         throw notSaved('this user may not read every key; use one with allkeys, or choose keys with --match');
       stringsLeftOut += portion.stringsLeftOut;
       if (chunk.length === 0) continue;
+      if (portion.database !== database) {
+        database = portion.database;
+        await write(writer.beginDatabase(database));
+        start.position = writer.position;
+      }
       const parts = [...partsIn(chunk)];
       for (const part of parts) if (part[0] === STRINGS) progress.strings += countOf(readStringPart(part));
       progress.add(parts.filter((part) => part[0] === END).length, chunk.length);
@@ -77,9 +85,17 @@ function notSaved(reason: string): Error {
 }
 
 async function* dumpStopped(dir: string, pattern: Buffer): AsyncGenerator<Portion> {
-  const dump = await dumpDirectory(dir, pattern.toString('latin1'));
-  for (let isFirst = true; !dump.done || isFirst; isFirst = false)
-    yield { group: 0, isFirst, chunk: dump.nextChunk(), stringsLeftOut: dump.stringsLeftOut, hidden: 0 };
+  for (const [database, dump] of (await dumpDirectory(dir, pattern.toString('latin1'))).entries()) {
+    for (let isFirst = true; !dump.done || isFirst; isFirst = false)
+      yield {
+        group: database,
+        database,
+        isFirst,
+        chunk: dump.nextChunk(),
+        stringsLeftOut: dump.stringsLeftOut,
+        hidden: 0,
+      };
+  }
 }
 
 async function* dumpServers(url: string, pattern: Buffer, timeoutMs: number): AsyncGenerator<Portion> {
@@ -102,7 +118,7 @@ async function* dumpServers(url: string, pattern: Buffer, timeoutMs: number): As
         throw new Error(
           `the backup was interrupted ${MAX_READINGS_OF_GROUP} times, by lost connections or by an output that stalled`,
         );
-      const portion = { group, isFirst, chunk, stringsLeftOut, hidden };
+      const portion = { group, database: servers.isCluster ? 0 : group, isFirst, chunk, stringsLeftOut, hidden };
       if (String(cursor) === '0') [group, readings] = [group + 1, 0];
       next = group < groups ? read(group, groups, String(cursor)) : null;
       yield portion;

@@ -1,9 +1,9 @@
 import { slotOfKey } from '../../../protocol/slots.js';
-import type { Piece } from './pieces.js';
+import type { Piece, PiecePlace } from './pieces.js';
 
 const positionOf = ({ place }: Piece): number => place.frame.position + place.at;
 
-/** What a backup holds, from a first reading of it. Names have one character for each byte. */
+/** What a backup holds of one database, from a first reading of it. Names have one character for each byte. */
 export class Contents {
   /** The name that each filter is restored under. */
   readonly names: string[] = [];
@@ -12,10 +12,23 @@ export class Contents {
   readonly renamed = new Map<number, { saved: string; name: string }>();
   private readonly cancelled: { from: number; to: number }[] = [];
 
-  constructor(pieces: Iterable<Piece>) {
+  /** The piece that begins the next database, if there is one. */
+  readonly next: Piece | undefined;
+
+  /** `place` is that of the piece that begins the database, unless that is the first. */
+  constructor(
+    pieces: Iterable<Piece>,
+    readonly database = 0,
+    readonly place?: PiecePlace,
+  ) {
     const starts: number[] = [];
     let [start, firstStrings] = [0, Number.POSITIVE_INFINITY];
     for (const piece of pieces) {
+      if (piece.beginsDatabase === database) continue;
+      if (piece.beginsDatabase !== undefined) {
+        this.next = piece;
+        break;
+      }
       if (piece.isFirst) start = positionOf(piece);
       const from = piece.cancelsFrom;
       if (from !== undefined) {
@@ -33,10 +46,20 @@ export class Contents {
     this.makeNamesDistinct(starts);
   }
 
+  /** Reads a whole backup. */
+  static ofEachDatabase(pieces: (from?: PiecePlace) => Iterable<Piece>): Contents[] {
+    const all = [new Contents(pieces())];
+    for (let { next } = all[0]; next !== undefined; next = all.at(-1)?.next)
+      all.push(new Contents(pieces(next.place), next.beginsDatabase, next.place));
+    return all;
+  }
+
   /** Leaves out what is cancelled, and gives each filter its name. */
   *toRestore(pieces: Iterable<Piece>): Generator<Piece> {
     let name: string | undefined;
     for (const piece of pieces) {
+      if (piece.beginsDatabase === this.database) continue;
+      if (piece.beginsDatabase !== undefined) return;
       const position = positionOf(piece);
       if (this.cancelled.some(({ from, to }) => position >= from && position <= to)) continue;
       if (piece.isFirst) name = this.renamed.get(position)?.name;

@@ -1,6 +1,6 @@
 import { messageOf, quoted } from '../../../protocol/errors.js';
 import { chunksOf, FIRST_FRAME, type FilePlace, type ReadAt } from '../../storage/backup/file.js';
-import { BEGIN, CANCEL, END, readBeginning, STRINGS } from '../../storage/backup/parts.js';
+import { BEGIN, CANCEL, DATABASE, END, readBeginning, STRINGS } from '../../storage/backup/parts.js';
 import { countOf, readStringPart } from '../../storage/backup/strings.js';
 import { ByteReader } from '../../storage/bytes.js';
 
@@ -21,6 +21,8 @@ export interface Piece {
   readonly strings?: number;
   /** Set if the piece only cancels those from this position up to itself. */
   readonly cancelsFrom?: number;
+  /** Set if the piece only says that those after it are of this database. */
+  readonly beginsDatabase?: number;
 }
 
 /** A server loads a piece in one step, so a piece ends with the part that brings it to this size. Smaller ones slow a restore. */
@@ -45,11 +47,8 @@ export function* piecesOf(
       for (let start = input.at, isFirst = false; !input.done; ) {
         const at = input.at;
         const part = input.blob();
-        if (part[0] === STRINGS || part[0] === CANCEL) {
-          const meaning =
-            part[0] === STRINGS
-              ? { strings: countOf(readStringPart(part)) }
-              : { cancelsFrom: new ByteReader(part.subarray(1)).varint() };
+        const meaning = meaningBetweenFilters(part);
+        if (meaning !== null) {
           pieces.push({ key: NO_KEY, chunk: part, isFirst: true, isLast: true, place: { frame, at }, ...meaning });
           key = null;
           continue;
@@ -67,6 +66,13 @@ export function* piecesOf(
     }
     yield* pieces;
   }
+}
+
+function meaningBetweenFilters(part: Buffer): Partial<Piece> | null {
+  if (part[0] === STRINGS) return { strings: countOf(readStringPart(part)) };
+  if (part[0] !== CANCEL && part[0] !== DATABASE) return null;
+  const value = new ByteReader(part.subarray(1)).varint();
+  return part[0] === CANCEL ? { cancelsFrom: value } : { beginsDatabase: value };
 }
 
 function keyOf(part: Buffer): Buffer {

@@ -43,19 +43,25 @@ export async function restore(file: string, { url, replace = false, timeout }: R
       };
     // The check keeps no piece, so one buffer serves it.
     const scratch = Buffer.allocUnsafe(MAX_CHUNK_BYTES);
-    const firstReading = piecesOf(
-      readInto(() => scratch),
-      source,
-    );
-    const contents = await checkFirst(servers, firstReading, replace).catch((error) => {
+    const firstReading = (from?: PiecePlace): Generator<Piece> =>
+      piecesOf(
+        readInto(() => scratch),
+        source,
+        from,
+      );
+    const databases = await checkFirst(servers, firstReading, replace).catch((error) => {
       throw new Error(`${messageOf(error)}. Nothing was changed.`);
     });
-    const pieces = (from?: PiecePlace): Generator<Piece> =>
-      contents.toRestore(piecesOf(readInto(Buffer.allocUnsafe), source, from));
     const progress = new Progress('Restoring', fstatSync(fd).size);
-    await new Restorer(servers, pieces, replace, progress).run().finally(() => progress.clear());
+    for (const contents of databases) {
+      const pieces = (from = contents.place): Generator<Piece> =>
+        contents.toRestore(piecesOf(readInto(Buffer.allocUnsafe), source, from));
+      await new Restorer(servers.inDatabase(contents.database), pieces, replace, progress)
+        .run()
+        .finally(() => progress.clear());
+    }
     console.error(`Restored ${progress.summary}.`);
-    for (const { saved, name } of contents.renamed.values())
+    for (const { saved, name } of databases.flatMap(({ renamed }) => [...renamed.values()]))
       console.error(
         `Two filters were saved as ${quoted(saved)}, because of a RENAME during the backup. The earlier is now ${quoted(name)}; RENAME or DEL it.`,
       );
@@ -82,8 +88,20 @@ async function openSeekable(file: string): Promise<FileHandle> {
 }
 
 /** Reads the whole file, which proves it sound, and looks for keys that are in the way. */
-async function checkFirst(servers: Servers, pieces: Iterable<Piece>, replace: boolean): Promise<Contents> {
-  const contents = new Contents(pieces);
+async function checkFirst(
+  servers: Servers,
+  pieces: (from?: PiecePlace) => Iterable<Piece>,
+  replace: boolean,
+): Promise<Contents[]> {
+  const databases = Contents.ofEachDatabase(pieces);
+  if (servers.isCluster && databases.length > 1)
+    throw new Error(`the backup has keys in database ${databases[1].database}, and a cluster has only database 0`);
+  for (const contents of databases) await requireWayClear(servers.inDatabase(contents.database), contents, replace);
+  return databases;
+}
+
+async function requireWayClear(servers: Servers, contents: Contents, replace: boolean): Promise<void> {
+  const where = contents.database === 0 ? 'the server' : `database ${contents.database}`;
   const named: string[] = [];
   let found = 0;
   const look = async (name: string): Promise<void> => {
@@ -97,11 +115,11 @@ async function checkFirst(servers: Servers, pieces: Iterable<Piece>, replace: bo
   const held = contents.hasStrings ? await new StringSender(servers).countHeld() : 0;
   if (held > 0 && !replace && found === 0)
     throw new Error(
-      "the server already has string keys, and their names cannot be compared with the backup's; give --replace to keep both",
+      `${where} already has string keys, and their names cannot be compared with the backup's; give --replace to keep both`,
     );
-  if (found === 0) return contents;
+  if (found === 0) return;
   const more = found > named.length ? ` and ${found - named.length} more` : '';
-  throw new Error(`the server already has ${named.join(', ')}${more}; give --replace to replace what it has`);
+  throw new Error(`${where} already has ${named.join(', ')}${more}; give --replace to replace what it has`);
 }
 
 class Restorer {

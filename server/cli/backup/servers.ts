@@ -24,6 +24,7 @@ export class Servers {
   private ranges: { first: number; last: number; node: NodeConnection }[] = [];
   private learning: Promise<void> | null = null;
   private readonly seed: NodeConnection;
+  private readonly otherDatabases = new Map<number, Servers>();
 
   private constructor(
     private readonly endpoint: Endpoint,
@@ -32,9 +33,9 @@ export class Servers {
     this.seed = this.nodeAt(endpoint);
   }
 
-  /** A wrong address or password fails at once. */
+  /** A wrong address or password fails at once. It is in database 0, whichever the URL names. */
   static async open(url: string, timeoutMs: number): Promise<Servers> {
-    const servers = new Servers(parseEndpoint(url, credentialsFor(url)), timeoutMs);
+    const servers = new Servers({ ...parseEndpoint(url, credentialsFor(url)), database: 0 }, timeoutMs);
     try {
       const hello = await servers.send(servers.seed, ['hello']);
       if (Object.values(hello as object).some((value) => String(value) === 'cluster'))
@@ -44,6 +45,18 @@ export class Servers {
       servers.close();
       throw error;
     }
+  }
+
+  get isCluster(): boolean {
+    return this.ranges.length > 0;
+  }
+
+  /** Connections to a database of the same server. They are closed with these. */
+  inDatabase(database: number): Servers {
+    if (database === 0) return this;
+    const servers = this.otherDatabases.get(database) ?? new Servers({ ...this.endpoint, database }, this.timeoutMs);
+    this.otherDatabases.set(database, servers);
+    return servers;
   }
 
   /** Sends a command to the owner of `slot`. Strings in the reply are Buffers. */
@@ -66,13 +79,14 @@ export class Servers {
 
   close(): void {
     for (const node of this.nodes.values()) node.disconnect();
+    for (const servers of this.otherDatabases.values()) servers.close();
   }
 
   /** Many commands fail together, and share one look at the slot map. */
   private recover(): Promise<void> {
     const learn = async (): Promise<void> => {
       await sleep(PAUSE_MS);
-      if (this.ranges.length > 0) await Promise.any([...this.nodes.values()].map((node) => this.learnFrom(node)));
+      if (this.isCluster) await Promise.any([...this.nodes.values()].map((node) => this.learnFrom(node)));
     };
     this.learning ??= learn()
       .catch(() => undefined)

@@ -1,6 +1,6 @@
 import { CommandError } from '../../../protocol/errors.js';
 import { compileGlob } from '../../../protocol/glob.js';
-import { FRAME_LIMITS } from '../../../protocol/limits.js';
+import { DATABASES, FRAME_LIMITS } from '../../../protocol/limits.js';
 import { map, OK, status } from '../../../protocol/reply.js';
 import { SLOW_LOG_LENGTH } from '../../stats/slow-log.js';
 import { arityError, keyword, parseInteger, syntaxError } from '../arguments.js';
@@ -22,7 +22,7 @@ function settingsOf({ settings, budget, slowLog, backend }: Services): Record<st
     save: '',
     appendonly: yesNo(backend.persistence() !== null),
     appendfsync: settings.fsync,
-    databases: 1,
+    databases: backend.clustered ? 1 : DATABASES,
     timeout: 0,
     maxclients: settings.maxClients,
     maxmemory: budget.limit,

@@ -2,6 +2,7 @@
 
 import { CommandError, messageOf } from '../../../protocol/errors.js';
 import { compileGlob } from '../../../protocol/glob.js';
+import { DATABASES } from '../../../protocol/limits.js';
 import { bulk } from '../../../protocol/reply.js';
 import { groupOfSlot } from '../../../protocol/slots.js';
 import type { Store } from '../../keyspace/backend.js';
@@ -110,6 +111,12 @@ function storeOfGroup({ stores, args }: Call): Store {
   return store;
 }
 
+function storeOfDatabase({ everyStore, args }: Call): Store {
+  const store = everyStore[parseInteger(args[0])];
+  if (!store) throw new CommandError('DB index is out of range');
+  return store;
+}
+
 function mergeStrings(part: Buffer, store: Store, services: Services): void {
   const saved = readStringPart(part);
   const groups = services.backend.groupCount ?? 1;
@@ -159,12 +166,14 @@ function load(call: Call, chunk: Buffer): number {
 
 export const BACKUP_HANDLERS: Handlers = {
   /**
-   * Replies with the number of slot groups, the next cursor or 0, a chunk, and the string keys and the filters left out so
+   * It reads a slot group of a cluster, or a database of one server. Replies with the number of those,
+   * the next cursor or 0, a chunk, and the string keys and the filters left out so
    * far. With a pattern the filters are not counted, since that would let a user find out the names of others' keys.
    */
   'backup.read'(call) {
     const { session, services, args } = call;
-    const store = storeOfGroup(call);
+    const { groupCount } = services.backend;
+    const store = groupCount === undefined ? storeOfDatabase(call) : storeOfGroup(call);
     const open = session.transfer;
     const goesOn =
       open instanceof Reading && open.next === args.join(' ') && open.dump.source.keyspace === store.keyspace;
@@ -175,7 +184,7 @@ export const BACKUP_HANDLERS: Handlers = {
     reading.next = [args[0], cursor, args[2]].join(' ');
     if (dump.done) session.endTransfer();
     const hidden = args[2] === '*' ? dump.filtersLeftOut : 0;
-    return [services.backend.groupCount ?? 1, cursor, bulk(chunk), dump.stringsLeftOut, hidden];
+    return [groupCount ?? DATABASES, cursor, bulk(chunk), dump.stringsLeftOut, hidden];
   },
 
   /** With no data it only describes the group. */

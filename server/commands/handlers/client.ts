@@ -28,7 +28,7 @@ function describe(sessions: readonly Session[]): Reply {
       age: secondsSince(session.createdAt),
       idle: secondsSince(session.lastActiveAt),
       flags: transaction ? 'x' : 'N',
-      db: 0,
+      db: session.database,
       sub: 0,
       psub: 0,
       multi: transaction?.commands ?? -1,

@@ -1,4 +1,5 @@
 import { CommandError, quoted } from '../../../protocol/errors.js';
+import { DATABASES } from '../../../protocol/limits.js';
 import { map, OK, type Reply, status } from '../../../protocol/reply.js';
 import { Transaction } from '../../session/transaction.js';
 import { DEFAULT_USER } from '../../session/users/user.js';
@@ -38,6 +39,7 @@ export const CONNECTION_HANDLERS: Handlers = {
 
   reset({ session, services }) {
     session.transaction = null;
+    session.database = 0;
     session.name = '';
     session.replies.protocol = 2;
     setUser(session, services.users.anonymous);
@@ -88,8 +90,11 @@ export const CONNECTION_HANDLERS: Handlers = {
     throw new CommandError('HELLO needs a password first: send AUTH, or HELLO 3 AUTH default <password>', 'NOAUTH');
   },
 
-  select({ args }) {
-    if (parseInteger(args[0]) !== 0) throw new CommandError('DB index is out of range: there is only database 0');
+  select({ args, session, services }) {
+    const database = parseInteger(args[0]);
+    if (database !== 0 && services.backend.clustered) throw new CommandError('SELECT is not allowed in cluster mode');
+    if (database < 0 || database >= DATABASES) throw new CommandError('DB index is out of range');
+    session.database = database;
     return OK;
   },
 };

@@ -17,7 +17,7 @@ const MAX_ALTER_WAIT_MS = 5000;
 /** The command has paused since it was routed, and its store may have changed hands or stopped taking writes. */
 function requireStillWritable({ backend, clock }: Services, store: Store, keyspace: Keyspace, key: string): void {
   clock.read();
-  const route = backend.growthRefusal ?? backend.route(Key.of(key), true);
+  const route = backend.growthRefusal ?? backend.route(Key.of(key), true, keyspace.database);
   if ((route !== store && !(route === WAIT && store.writable)) || store.keyspace !== keyspace)
     throw new CommandError('the key cannot be written at this moment; nothing was applied', 'TRYAGAIN');
 }

@@ -1,5 +1,6 @@
 import { release, type } from 'node:os';
 import { ALL_COMMANDS } from '../../../protocol/commands.js';
+import { DATABASES } from '../../../protocol/limits.js';
 import { verbatim } from '../../../protocol/reply.js';
 import { formatSize } from '../../../protocol/units.js';
 import type { Keyspace } from '../../keyspace/keyspace.js';
@@ -97,9 +98,14 @@ const SECTIONS: Record<string, (services: Services) => Fields> = {
     Object.fromEntries([...stats.errors].map(([code, count]) => [`errorstat_${code}`, `count=${count}`])),
   Cluster: ({ backend }) => ({ cluster_enabled: Number(backend.clustered) }),
   Keyspace(services): Fields {
-    const keys = total(services, ({ size, strings }) => size + strings.count);
-    const expires = total(services, ({ expiring, strings }) => expiring + strings.expiring);
-    return keys === 0 ? {} : { db0: `keys=${keys},expires=${expires},avg_ttl=0` };
+    const lines = Array.from({ length: DATABASES }, (_line, number) => {
+      const sum = (measure: (keyspace: Keyspace) => number): number =>
+        total(services, (keyspace) => (keyspace.database === number ? measure(keyspace) : 0));
+      const keys = sum(({ size, strings }) => size + strings.count);
+      const expires = sum(({ expiring, strings }) => expiring + strings.expiring);
+      return keys === 0 ? [] : [[`db${number}`, `keys=${keys},expires=${expires},avg_ttl=0`]];
+    });
+    return Object.fromEntries(lines.flat());
   },
 };
 

@@ -1,5 +1,7 @@
 import { CommandError, printable } from '../../../protocol/errors.js';
+import type { Reply } from '../../../protocol/reply.js';
 import { OK, status } from '../../../protocol/reply.js';
+import type { Store } from '../../keyspace/backend.js';
 import { Key } from '../../keyspace/key.js';
 import { NEVER } from '../../keyspace/strings/entries.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
@@ -81,7 +83,7 @@ function expiry(form: TimeForm): Handler {
   };
 }
 
-const flush: Handler = ({ stores, args, services }) => {
+function flush({ args, services }: Call, stores: readonly Store[]): Reply {
   if (args.length > 1 || !args.every((mode) => ['sync', 'async'].includes(keyword(mode)))) throw syntaxError();
   for (const store of stores) store.keyspace.dropAll(store.time.now);
   const skipped = services.backend.unservedGroups?.() ?? [];
@@ -90,7 +92,7 @@ const flush: Handler = ({ stores, args, services }) => {
       `flushed this node's slot groups, but skipped those that no node serves: ${skipped.join(', ')}`,
     );
   return OK;
-};
+}
 
 export const KEY_HANDLERS: Handlers = {
   del,
@@ -120,8 +122,8 @@ export const KEY_HANDLERS: Handlers = {
   },
   dbsize: ({ stores }) =>
     stores.reduce((total, { keyspace, time }) => total + keyspace.liveKeys(time.now) + keyspace.strings.count, 0),
-  flushdb: flush,
-  flushall: flush,
+  flushdb: (call) => flush(call, call.stores),
+  flushall: (call) => flush(call, call.everyStore),
   *'memory|usage'({ args, store }) {
     for (let at = 1; at < args.length; at += 2) {
       if (keyword(args[at]) !== 'samples' || at + 1 === args.length || parseInteger(args[at + 1]) < 0)

@@ -8,8 +8,8 @@ import { DirectoryLock } from '../local/lock.js';
 import { restore } from '../restore.js';
 import { Dump } from './dump.js';
 
-/** Loads a data directory that no server is using, and gives a dump of the keys that match the pattern. */
-export async function dumpDirectory(dir: string, pattern: string): Promise<Dump> {
+/** Loads a data directory that no server is using, and gives for each database a dump of the keys that match the pattern. */
+export async function dumpDirectory(dir: string, pattern: string): Promise<Dump[]> {
   const disk = realDisk(dir);
   await dataFilesIn(disk, dir);
   const lock = await DirectoryLock.take(dir);
@@ -21,11 +21,14 @@ export async function dumpDirectory(dir: string, pattern: string): Promise<Dump>
   // The wall clock is read once, as the filter time is.
   const wall = Date.now();
   const matches = compileGlob(pattern);
-  return new Dump({
-    keyspace: replica.keyspace,
-    time,
-    wall: () => wall,
-    wants: (key) => matches(key.toString('latin1')),
-    wantsStrings: pattern === '*',
-  });
+  return replica.keyspaces.map(
+    (keyspace) =>
+      new Dump({
+        keyspace,
+        time,
+        wall: () => wall,
+        wants: (key) => matches(key.toString('latin1')),
+        wantsStrings: pattern === '*',
+      }),
+  );
 }

@@ -10,7 +10,7 @@ import {
   readFrameHeader,
   sealFrame,
 } from '../frames.js';
-import { CANCEL } from './parts.js';
+import { CANCEL, DATABASE } from './parts.js';
 
 /** The longest argument that a server takes, which a chunk has to be. */
 export const MAX_CHUNK_BYTES = 8 * 1024 * 1024;
@@ -55,15 +55,23 @@ export class BackupWriter {
 
   /** A frame that takes back every chunk from `position` on, since a pipe cannot be rewound. */
   cancelFrom(position: number): Buffer {
-    const [part, chunk] = [new ByteWriter(), new ByteWriter()];
-    part.byte(CANCEL);
-    part.varint(position);
-    chunk.blob(part.written);
-    return this.frame(chunk.written);
+    return this.lonePart(CANCEL, position);
+  }
+
+  beginDatabase(database: number): Buffer {
+    return this.lonePart(DATABASE, database);
   }
 
   end(): Buffer {
     return this.frame(Buffer.alloc(0));
+  }
+
+  private lonePart(kind: number, value: number): Buffer {
+    const [part, chunk] = [new ByteWriter(), new ByteWriter()];
+    part.byte(kind);
+    part.varint(value);
+    chunk.blob(part.written);
+    return this.frame(chunk.written);
   }
 }
 

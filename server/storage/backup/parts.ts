@@ -15,6 +15,8 @@ export const END = 4;
 export const STRINGS = 5;
 /** It has a frame to itself, and cancels all from a position in the file up to itself. */
 export const CANCEL = 6;
+/** It has a frame to itself, and gives the database of what follows. A file begins in database 0, and the numbers rise. */
+export const DATABASE = 7;
 
 /** REPLAY keeps ages in 40 bits. */
 const MAX_AGE_MS = 2 ** 39;

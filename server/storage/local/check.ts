@@ -49,8 +49,8 @@ export async function checkDirectory(dir: string, repair: boolean): Promise<Chec
     const journal = new FileJournal(disk, 'no', onFlaw);
     const replica = await restore(journal, new MemoryBudget(), onFlaw);
     const report = {
-      filters: replica.keyspace.size,
-      strings: replica.keyspace.strings.count,
+      filters: replica.total(({ size }) => size),
+      strings: replica.total(({ strings }) => strings.count),
       flaws,
       tornBytes: journal.end?.tornBytes ?? 0,
       setAsideIn: null,
@@ -78,11 +78,11 @@ async function setAside(dir: string, files: readonly string[]): Promise<string> 
 
 /** The new history starts beyond all of the old, so a crash on the way leaves a directory that can be repaired again. */
 async function rewrite(disk: Disk, journal: FileJournal, replica: Replica): Promise<void> {
-  const { keyspace, time, skew } = replica;
+  const { keyspaces, time, skew } = replica;
   const position =
     Math.max(replica.position, replica.consistentAt, ...logsAmong(await disk.list()).map((log) => log.start)) + 1;
   await journal.startLog(() => Promise.resolve(position));
-  await journal.storeSnapshot(position, snapshotChunks({ keyspace, position, time, skew }));
+  await journal.storeSnapshot(position, snapshotChunks({ keyspaces, position, time, skew }));
   await journal.trim(position);
   await journal.close();
 }

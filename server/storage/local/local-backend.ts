@@ -1,5 +1,6 @@
 import type { Logger } from 'pino';
 import { CommandError, messageOf } from '../../../protocol/errors.js';
+import { DATABASES } from '../../../protocol/limits.js';
 import { type Backend, type PersistenceStatus, type Refusal, type Store, WAIT } from '../../keyspace/backend.js';
 import { type BatchClock, FilterTime } from '../../keyspace/clock.js';
 import type { Commit } from '../../keyspace/commit.js';
@@ -38,16 +39,39 @@ export interface LocalParts {
   readonly minLogBytes: number;
 }
 
-/**
- * One keyspace, kept in a journal on local files. When an append fails, memory holds changes that were refused;
- * filters cannot undo, so the keyspace is read back from the journal.
- */
-export class LocalBackend implements Backend, Store {
-  readonly clustered = false;
+/** One database. Its keyspace is replaced when the journal is read back. */
+class LocalStore implements Store {
   readonly index = 0;
   readonly time: FilterTime;
   keyspace!: Keyspace;
+
+  constructor(private readonly backend: LocalBackend) {
+    this.time = backend.time;
+  }
+
+  get serving(): boolean {
+    return this.backend.serving;
+  }
+
+  /** A record for each expired key could use up the last room. A snapshot leaves those keys out in any case. */
+  get writable(): boolean {
+    return this.backend.ready;
+  }
+
+  commit(): Commit | null {
+    return this.backend.commit();
+  }
+}
+
+/**
+ * The databases, kept in one journal on local files. When an append fails, memory holds changes that were refused;
+ * filters cannot undo, so they are read back from the journal.
+ */
+export class LocalBackend implements Backend {
+  readonly clustered = false;
+  readonly time: FilterTime;
   serving = true;
+  private readonly databases: readonly LocalStore[];
   private recorder!: Recorder;
   private snapshotter!: Snapshotter;
   /** The reply to writes while the disk is failing. */
@@ -70,6 +94,7 @@ export class LocalBackend implements Backend, Store {
     replica: Replica,
   ) {
     this.time = new FilterTime(parts.clock);
+    this.databases = Array.from({ length: DATABASES }, () => new LocalStore(this));
     this.time.observe(replica.time);
     this.record(replica);
     this.time.start();
@@ -85,29 +110,24 @@ export class LocalBackend implements Backend, Store {
     return this.parts.space?.isShort ? DISK_FULL : null;
   }
 
-  /** A record for each expired key could use up the last room. A snapshot leaves those keys out in any case. */
-  get writable(): boolean {
-    return this.ready;
-  }
-
   commit(): Commit | null {
     return this.recorder.commit;
   }
 
-  route(_key: Key, write: boolean): Store | Refusal {
-    return this.refuse(write) ?? this;
+  route(_key: Key, write: boolean, database: number): Store | Refusal {
+    return this.refuse(write) ?? this.databases[database];
   }
 
-  storeOf(): Store {
-    return this;
+  storeOf(_key: Key, database: number): Store {
+    return this.databases[database];
   }
 
   routeAll(write: boolean): readonly Store[] | Refusal {
-    return this.refuse(write) ?? [this];
+    return this.refuse(write) ?? this.databases;
   }
 
   stores(): readonly Store[] {
-    return [this];
+    return this.databases;
   }
 
   persistence(): PersistenceStatus {
@@ -128,7 +148,7 @@ export class LocalBackend implements Backend, Store {
 
   async close(save: boolean): Promise<void> {
     clearInterval(this.timer);
-    this.keyspace.arrivals.abandonAll(this.time.now);
+    for (const { keyspace } of this.databases) keyspace.arrivals.abandonAll(this.time.now);
     await this.tending;
     await this.recovering;
     this.recordSkew();
@@ -137,14 +157,15 @@ export class LocalBackend implements Backend, Store {
     await this.recovering;
     this.recorder.stop('ERR the server is stopping');
     await this.snapshotter.idle();
-    this.keyspace.close();
+    for (const { keyspace } of this.databases) keyspace.close();
     if (this.parts.journal.failure) await this.parts.journal.claim().catch(() => undefined);
     await this.parts.journal.close();
   }
 
   private get isEmpty(): boolean {
-    const { keyspace, time } = this;
-    return keyspace.liveKeys(time.now) + keyspace.strings.count + keyspace.arrivals.size === 0;
+    return this.databases.every(
+      ({ keyspace, time }) => keyspace.liveKeys(time.now) + keyspace.strings.count + keyspace.arrivals.size === 0,
+    );
   }
 
   private refuse(write: boolean): Refusal | null {
@@ -155,7 +176,7 @@ export class LocalBackend implements Backend, Store {
   }
 
   private record(replica: Replica): void {
-    this.keyspace = replica.keyspace;
+    for (const [database, store] of this.databases.entries()) store.keyspace = replica.keyspaceOf(database);
     this.time.skew = replica.skew;
     this.recorder = new Recorder(this.parts.journal, replica, this.time, this.totals, {
       onAppended: (bytes) => {
@@ -212,7 +233,7 @@ export class LocalBackend implements Backend, Store {
   }
 
   private recordSkew(): void {
-    if (this.writable && this.time.measureSkew()) this.recorder.records.skewed(this.time.skew, this.time.now);
+    if (this.ready && this.time.measureSkew()) this.recorder.records.skewed(this.time.skew, this.time.now);
   }
 
   private refuseWrites(error: unknown): Refusal {
@@ -232,7 +253,7 @@ export class LocalBackend implements Backend, Store {
   private stopServing(): void {
     this.serving = false;
     this.readsWaitUntil = performance.now() + MAX_READ_WAIT_MS;
-    this.keyspace.close();
+    for (const { keyspace } of this.databases) keyspace.close();
   }
 
   /** The way out of a disk with no room at all, even for the record of a FLUSHALL. No key is left, so no file is needed. */

@@ -52,7 +52,7 @@ export async function openDirectory(
       log.warn({ file: disk.pathOf(name), offset, bytes: tornBytes }, 'dropped a torn record at the end of the log');
     }
     const ms = Math.round(performance.now() - started);
-    log.info({ dir, filters: replica.keyspace.size, bytes: budget.used, ms }, 'loaded the data directory');
+    log.info({ dir, filters: replica.total(({ size }) => size), bytes: budget.used, ms }, 'loaded the data directory');
     if (budget.used > budget.limit) {
       log.warn({ bytes: budget.used, maxmemory: budget.limit }, 'the data exceeds maxmemory; no filter can grow');
     }
