@@ -183,7 +183,7 @@ export const GENERIC_COMMANDS: readonly CommandSpec[] = [
     [
       'backup.read',
       4,
-      "For ebbd backup: replies with the next part of a slot group's data, secret keys included.",
+      'For ebbd backup: replies with the next part of a database, or in a cluster of a slot group, secret keys included.',
       ['readonly', 'no_multi'],
       [integer('group'), text('cursor'), PATTERN],
       WHOLE,

@@ -42,15 +42,18 @@ export class NodeConnection {
       this.failure = new Error(`${this.address.host}:${this.address.port} did not answer within ${timeoutMs} ms`);
       redis.disconnect();
     }, timeoutMs).unref();
-    redis.on('error', (error) => {
+    let isDatabaseRefused = false;
+    redis.on('error', (error: Error & { command?: { name: string } }) => {
+      if (isDatabaseRefused) return;
       this.failure = error;
+      isDatabaseRefused = error.command?.name === 'select';
       // ioredis would carry on in database 0.
-      if ((error as { command?: { name: string } }).command?.name === 'select') redis.stream.destroy(error);
+      if (isDatabaseRefused) redis.stream.destroy();
     });
     redis.once('end', () => clearTimeout(timer));
     redis.once('ready', () => {
       clearTimeout(timer);
-      this.failure = undefined;
+      if (!isDatabaseRefused) this.failure = undefined;
     });
     watchConnection(redis);
     this.redis = redis;

@@ -1,8 +1,10 @@
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeEach, expect, it, onTestFinished, vi } from 'vitest';
 import { connect } from '../../client/index.js';
 import { backup } from '../../server/cli/backup/backup.js';
 import { restore } from '../../server/cli/backup/restore.js';
+import { SYSTEM_CLOCK } from '../../server/keyspace/clock.js';
 import { tempDir } from '../support/processes.js';
 import { launchRaw } from '../support/raw-client.js';
 
@@ -68,13 +70,13 @@ it('follows a SELECT within a transaction, and stays where that leaves it', asyn
 
 it('reads every database back from a snapshot and the log after it, and backs up the directory', async () => {
   const [dir, file] = [tempDir(), join(tempDir(), 'backup')];
-  const first = await launchRaw({ dir, persist: true });
+  const first = await launchRaw({ dir, persist: true }, SYSTEM_CLOCK);
   await fill(first.client);
   await first.client.pipeline('SELECT 3', 'WIN.ADD gone a', 'DEL gone', 'SAVE');
   await fill(first.client, '2');
   await first.server.stop(false);
   await backup(file, { dir, match: '*', timeout: 10_000 });
-  const [second, target] = [await launchRaw({ dir, persist: true }), await launchRaw()];
+  const [second, target] = [await launchRaw({ dir, persist: true }, SYSTEM_CLOCK), await launchRaw({}, SYSTEM_CLOCK)];
   await restore(file, { url: urlOf(target), timeout: 10_000 });
   for (const { client } of [second, target]) for (const tag of ['', '2']) await expectFilled(client, tag);
 });
@@ -92,14 +94,17 @@ it('backs up and restores every database, whichever the URL names', async () => 
 });
 
 it("puts the typed client in its URL's database, or fails", async () => {
-  const source = await launchRaw();
+  const aclFile = join(tempDir(), 'users.acl');
+  writeFileSync(aclFile, 'user default on >pw allkeys +@all\nuser narrow on >pw allkeys +@all -select\n', {
+    mode: 0o600,
+  });
+  const source = await launchRaw({ aclFile });
   const open = (url) => {
-    const client = connect(url, { timeout: 500 });
+    const client = connect(url, { timeout: '500ms' });
     onTestFinished(() => client.close());
     return client;
   };
-  expect(await open(urlOf(source, '/2')).window('f').add('a')).toBe(true);
-  await source.client.ask('ACL SETUSER narrow on >pw allkeys +@all -select');
+  expect(await open(`redis://:pw@127.0.0.1:${source.port}/2`).window('f').add('a')).toBe(true);
   await expect(open(`redis://narrow:pw@127.0.0.1:${source.port}/2`).window('g').add('a')).rejects.toThrow(/select/);
-  expect(await source.client.pipeline('DBSIZE', 'SELECT 2', 'KEYS *')).toEqual([0, 'OK', ['f']]);
+  expect(await source.client.pipeline('AUTH pw', 'DBSIZE', 'SELECT 2', 'KEYS *')).toEqual(['OK', 0, 'OK', ['f']]);
 });

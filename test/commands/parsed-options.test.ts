@@ -26,8 +26,8 @@ it('parses options once, whether they come again at once or after others', () =>
 
 it('tells options from those before by any byte, by their length and by their kind', () => {
   const read = optionsReader();
-  const lists = [['a', 'b'], ['a', 'c'], ['\xe1', 'c', 'd'], ['\xe1', 'c'], ['\xe1', 'c', 'd'], ['\xe1\r\n$1\r\nc']];
-  expect(lists.map((words) => read('win', words))).toEqual([1, 2, 3, 4, 3, 5]);
+  const lists = [['a', 'b'], ['a', 'c'], ['\xe1', 'c', 'd'], ['\xe1', 'c'], ['a', 'c'], ['\xe1\r\n$1\r\nc']];
+  expect(lists.map((words) => read('win', words))).toEqual([1, 2, 3, 4, 2, 5]);
   expect(['win', 'replay', 'win'].map((kind) => read(kind, ['a', 'b']))).toEqual([1, 6, 1]);
 });
 

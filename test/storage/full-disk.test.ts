@@ -4,11 +4,11 @@ import { pino } from 'pino';
 import { afterEach, beforeEach, describe, expect, it, vi } from 'vitest';
 import { ALL_COMMANDS } from '../../protocol/commands.js';
 import { FRAME_LIMITS } from '../../protocol/limits.js';
-import { Request } from '../../protocol/request.js';
+import { Frames } from '../../protocol/request.js';
 import { RequestReader } from '../../protocol/request-reader.js';
-import { resolve } from '../../server/pipeline/registry.js';
 import { BatchClock } from '../../server/keyspace/clock.js';
 import { MemoryBudget } from '../../server/memory/budget.js';
+import { commandOf } from '../../server/pipeline/registry.js';
 import { planFilter } from '../../server/plans.js';
 import { DiskSpace } from '../../server/storage/local/disk-space.js';
 import { FileJournal } from '../../server/storage/local/file-journal.js';
@@ -75,7 +75,7 @@ class Rig {
   advance(milliseconds: number) {
     this.clock.advance(milliseconds);
     this.batchClock.read();
-    const { keyspace, time } = this.backend;
+    const [{ keyspace, time }] = this.backend.stores();
     for (const entry of keyspace.list()) keyspace.sweepFrom(entry, 0, time.now, { over: false });
   }
 
@@ -84,7 +84,7 @@ class Rig {
     const { backend } = this;
     const route = backend.growthRefusal ?? backend.routeAll(true);
     if (typeof route === 'string') return route;
-    const { keyspace, time } = backend;
+    const [{ keyspace, time }] = route;
     const entry = keyspace.find(key, time.now) ?? keyspace.create(key, planFilter('replay', { ttl }), time.now);
     if (expiresIn > 0) keyspace.setExpiry(entry, time.now + expiresIn, time.now);
     const items = Array.from({ length: count }, () => Math.imul(++this.serial, 0x9e3779b1));
@@ -109,7 +109,7 @@ class Rig {
   }
 
   lostOf(key: string) {
-    const { keyspace, time } = this.backend;
+    const [{ keyspace, time }] = this.backend.stores();
     const entry = keyspace.find(key, time.now);
     return this.acknowledged.get(key).filter((item) => entry?.filter.check(item, ~item, time.now) !== 1);
   }
@@ -176,7 +176,7 @@ describe.each([0, 10, 200])('a disk with no reserve and %i bytes free', (free) =
     rig.disk.before = () => undefined;
     expect(await rig.add('after')).toBeNull();
     await rig.kill();
-    expect([rig.backend.keyspace.size, rig.lostOf('after')]).toEqual([1, []]);
+    expect([rig.backend.stores()[0].keyspace.size, rig.lostOf('after')]).toEqual([1, []]);
 
     for (const cut of cuts) {
       const { keyspace, time } = await restore(new FileJournal(cut.disk, 'no'), new MemoryBudget());
@@ -195,7 +195,7 @@ it('opens a directory of format 2 with no room for a new log, and empties it', a
   rig.disk.capacity = rig.disk.usedBytes;
   await rig.start();
   await rig.tick(8);
-  const { keyspace, time } = rig.backend;
+  const [{ keyspace, time }] = rig.backend.stores();
   expect(keyspace.size).toBeGreaterThan(0);
   keyspace.dropAll(time.now);
   expect(await rig.backend.commit().outcome()).toBeNull();
@@ -206,11 +206,11 @@ it('opens a directory of format 2 with no room for a new log, and empties it', a
 it('takes no write on a full disk that could be repeated without end', () => {
   const writes = ALL_COMMANDS.filter(({ flags, name }) => flags.includes('write') && !name.includes('|'));
   const allowed = writes.filter(({ name, arity }) => {
-    const [reader, request] = [new RequestReader(), new Request()];
+    const [reader, request] = [new RequestReader(), new Frames()];
     const words = [name, ...Array(Math.abs(arity) - 1).fill('k')];
     reader.push(Buffer.from(`${words.join(' ')}\r\n`));
-    reader.next(request, FRAME_LIMITS);
-    return !resolve(request).grows;
+    reader.read(request, FRAME_LIMITS, 1);
+    return !commandOf(request.select(0)).grows;
   });
   expect(allowed.map(({ name }) => name).sort()).toEqual(['del', 'flushall', 'flushdb', 'unlink']);
 });
@@ -237,8 +237,8 @@ it.each([
   ['is an hour old', (rig) => rig.advance(HOUR - 1), (rig) => rig.advance(1)],
   [
     'would take two seconds to replay',
-    (rig) => Object.assign(rig.backend.keyspace, { replayMs: 1900 }),
-    (rig) => Object.assign(rig.backend.keyspace, { replayMs: 2100 }),
+    (rig) => Object.assign(rig.backend.stores()[0].keyspace, { replayMs: 1900 }),
+    (rig) => Object.assign(rig.backend.stores()[0].keyspace, { replayMs: 2100 }),
   ],
 ])('takes a snapshot when a short log %s, and none when nothing has changed', async (_when, approach, reach) => {
   const rig = await new Rig(1).start();

@@ -5,7 +5,7 @@ import type { Store } from '../../keyspace/backend.js';
 import { Key } from '../../keyspace/key.js';
 import { NEVER } from '../../keyspace/strings/entries.js';
 import { keyword, parseInteger, syntaxError } from '../arguments.js';
-import type { Handler, Handlers } from '../context.js';
+import type { Call, Handler, Handlers } from '../context.js';
 import {
   formatTime,
   MILLISECONDS,
