@@ -38,7 +38,7 @@ it.each([
   ['CLIENT KILL ID 0', 'greater than 0'],
   ['CLIENT KILL nobody', 'No such client'],
   ['CLIENT KILL SKIPME maybe', 'syntax error'],
-  ['SELECT 1', 'only database 0'],
+  ['SELECT 16', 'out of range'],
   ['PING a b', "arguments for 'ping'"],
   ['SHUTDOWN LATER', 'syntax error'],
 ])('refuses case %# and leaves the connection as it was', async (line, message) => {

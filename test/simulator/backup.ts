@@ -25,7 +25,7 @@ export class Backup {
     const start = world.history.length;
     const chunks = [];
     for (let cursor = '0'; ; await meanwhile()) {
-      const [reply] = await client.send([['backup.read', 0, cursor, '*']]);
+      const [reply] = await client.send([['backup.read', client.database, cursor, '*']]);
       if (isError(reply, 'MISCONF') || isError(reply, 'TRYAGAIN')) return null;
       if (isError(reply)) throw new Error(`the backup failed: ${reply.error}`);
       chunks.push(reply[2]);

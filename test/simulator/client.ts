@@ -30,6 +30,7 @@ export const USERS: User[] = [
 export const ACL = USERS.map(({ name, rules }) => `user ${name} on >password-of-${name} ${rules}\n`).join('');
 
 export class Client {
+  database = 0;
   /** The replies that have come to the pipeline that was sent last. */
   private replies = [];
   private readonly socket: MemorySocket;
@@ -41,9 +42,11 @@ export class Client {
     this.socket = machine.connect();
   }
 
-  static async open(machine: Machine, random: Random, { name, protocol }: User) {
+  static async open(machine: Machine, random: Random, { name, protocol }: User, database: number) {
     const client = new Client(machine, random);
-    const [hello] = await client.send([['hello', protocol, 'auth', name, `password-of-${name}`]]);
+    const logIn = ['hello', protocol, 'auth', name, `password-of-${name}`];
+    const [hello] = await client.send([logIn, ['select', database]]);
+    client.database = database;
     if (hello.error) throw new Error(hello.error);
     return client;
   }

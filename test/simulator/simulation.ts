@@ -68,6 +68,11 @@ export class Simulation {
     this.workload = new Workload(random, this.world);
   }
 
+  /** The database that all its clients work in. */
+  private get database() {
+    return this.seed % 16;
+  }
+
   async run() {
     const { random } = this;
     const weights = {
@@ -203,7 +208,7 @@ export class Simulation {
   }
 
   async back() {
-    const client = await Client.open(this.machine, this.random, ADMIN);
+    const client = await Client.open(this.machine, this.random, ADMIN, this.database);
     this.backup = await Backup.take(client, this.world, () => this.talk());
     if (!this.backup && !this.isTroubled) throw new Error('the backup was refused on a sound disk');
   }
@@ -305,7 +310,8 @@ export class Simulation {
   // The clients.
 
   private async clientOf(user: User) {
-    if (!this.clients.has(user)) this.clients.set(user, await Client.open(this.machine, this.random, user));
+    if (!this.clients.has(user))
+      this.clients.set(user, await Client.open(this.machine, this.random, user, this.database));
     return this.clients.get(user);
   }
 

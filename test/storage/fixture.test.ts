@@ -53,7 +53,9 @@ describe.each(Array.from({ length: FORMAT_VERSION }, (_, index) => index + 1))('
 
 test("the present format's fixture has every kind of snapshot part", () => {
   const found = framesOf(join(fixture(FORMAT_VERSION), 'data/snapshot')).map(({ payload }) => payload[0]);
-  expect(new Set(found)).toEqual(new Set(Object.values(parts).filter((value) => typeof value === 'number')));
+  const kinds = Object.values(parts).filter((value) => typeof value === 'number' && value < parts.KINDS);
+  expect(new Set(found.map((byte) => byte % parts.KINDS))).toEqual(new Set(kinds));
+  expect(Math.max(...found)).toBeGreaterThan(parts.KINDS);
 });
 
 test("the present format's fixture has every kind of record", () => {
@@ -67,7 +69,7 @@ test("the present format's fixture has every kind of record", () => {
         if (opcode === LEASE) input.at += 8;
         if (opcode === TIME || opcode === USE || opcode === LEASE) input.varint();
         else if (opcode === CREATE) readIdentity(input);
-        else if (opcode === CONTROL) input.byte();
+        else if (opcode === CONTROL || opcode === records.DATABASE) input.byte();
         else if (opcode === records.RENAME || opcode === records.STRING_TABLE) input.blob();
         else if (opcode === records.MARK || opcode === records.RETIME_STRING) input.at += 16;
         else if (opcode === records.SET_STRING) {

@@ -212,7 +212,12 @@ it('takes no write on a full disk that could be repeated without end', () => {
     reader.read(request, FRAME_LIMITS, 1);
     return !commandOf(request.select(0)).grows;
   });
-  expect(allowed.map(({ name }) => name).sort()).toEqual(['del', 'flushall', 'flushdb', 'unlink']);
+  expect(
+    allowed
+      .map(({ name }) => name)
+      .sort()
+      .join(' '),
+  ).toBe('del delex delifeq flushall flushdb getdel unlink');
 });
 
 it('puts off a snapshot that would not fit, warns once, and goes on taking writes', async () => {

@@ -77,6 +77,7 @@ await run(15_000, [
     'MSET saved-value first retimed-value first',
     'BF.INSERT bf-fine ERROR 1e-20 ITEMS a',
   ],
+  ...['SELECT 5', 'WIN.ADD win saved', 'SET saved-value other', 'SADD members saved', 'SELECT 0'],
   ...['EXPIRE hinted 500', 'SBF.STOPDECAY bits', 'WIN.ALTER small-win WINDOW 70s', 'SAVE'],
 ]);
 const logged = await parkTwo(redis, 'unparked');
@@ -97,6 +98,7 @@ await run(10_000, [
     'BF.ADD bf-fine b',
     'BF.INSERT bf-fixed CAPACITY 2 NONSCALING ITEMS a',
   ],
+  ...['SELECT 5', 'WIN.ADD win logged', 'SADD members logged', 'SELECT 0'],
   ...['WIN.ADD former a', 'RENAME former renamed'],
   ...['WIN.ALTER win WINDOW 50s', 'REPLAY.ALTER small-replay TTL 70s', 'SBF.ALTER time DECAY 0.02'],
 ]);
@@ -120,6 +122,7 @@ copyData('data');
 await backup(join(target, 'backup'), { url: `redis://127.0.0.1:${server.port}`, match: '*', timeout: 10_000 });
 const wall = clock.wall();
 const looks = [
+  ...['SELECT 5', 'WIN.MCHECK win saved logged i1', 'GET saved-value', 'SMISMEMBER members saved logged i1', 'SELECT 0'],
   ...each('MCHECK', 'MGET', items(0, 60)),
   ...claiming('MCHECK', 'saved renewed released finished lapsed logged unclaimed'),
   ...[`WIN.MCHECK parked ${saved.join(' ')}`, `WIN.MCHECK unparked ${logged.join(' ')}`],

@@ -5,7 +5,7 @@ const lines = (text: string) => text.trim().split(/\s*[\n;]\s*/);
 /** The replies must be the same, byte for byte; of an error, its first word. */
 export const SAME = lines(`
   PING; ping hi; PING a b; ECHO a; ECHO; ECHO a b; NOSUCH; NOSUCH a
-  SELECT 0; SELECT -1; SELECT x; SELECT 00; SELECT
+  SELECT 15; SELECT 16; SELECT 0; SELECT -1; SELECT x; SELECT 00; SELECT
   AUTH x; AUTH default x; AUTH other x; AUTH a b c; AUTH
   HELLO 1; HELLO 4; HELLO x; HELLO 2 AUTH; HELLO 2 AUTH other x; HELLO 2 SETNAME; HELLO 2 NOSUCH
   CLIENT; CLIENT NOSUCH; CLIENT GETNAME; CLIENT SETNAME w; CLIENT GETNAME; CLIENT SETNAME \x01; CLIENT SETNAME
@@ -65,5 +65,4 @@ export const DIFFERENT = [
   ['ACL LIST', 'ACL'],
   ['TYPE a', 'TYPE'],
   [`KEYS ${'*'.repeat(1025)}`, 'KEYS'],
-  ['SELECT 1'],
 ];

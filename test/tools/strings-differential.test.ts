@@ -64,6 +64,7 @@ function generator(random: Random) {
       () => ['INCRBY', name(), random.pick(INCREMENTS)],
       () => [random.pick(['DEL', 'UNLINK', 'EXISTS']), ...several(name)],
       () => [random.pick(['TYPE', 'TTL', 'PTTL', 'PERSIST', 'EXPIRETIME', 'PEXPIRETIME']), name()],
+      () => (random.below(6) === 0 ? ['FLUSHDB'] : ['SELECT', random.pick(['0', '0', '1', '15', '16', '-1', 'x'])]),
       () => (random.below(10) === 0 ? ['FLUSHALL'] : ['RENAME', name(), name()]),
     ])();
     // The last time that Redis takes is later than the last that ebbd keeps.
