@@ -8,6 +8,7 @@ import { checkCommand } from './check.js';
 import { clusterCommand } from './cluster.js';
 import { dedupeCommand } from './dedupe.js';
 import { dropServiceLinks } from './flags.js';
+import { importCommand } from './import.js';
 import { planCommand } from './plan.js';
 import { serveCommand } from './serve.js';
 
@@ -19,6 +20,7 @@ const program = new Command('ebbd')
   .addCommand(planCommand())
   .addCommand(backupCommand())
   .addCommand(restoreCommand())
+  .addCommand(importCommand())
   .addCommand(checkCommand())
   .addCommand(clusterCommand())
   .hook('preSubcommand', (_program, subcommand) => {

@@ -6,7 +6,19 @@ import { cpus } from 'node:os';
 import { join, resolve } from 'node:path';
 import { Argument, InvalidArgumentError, program } from 'commander';
 
-const SECTIONS = ['loads', 'memory', 'steps', 'restart', 'client', 'backup', 'cluster', 'dedupe', 'library', 'charts'];
+const SECTIONS = [
+  'loads',
+  'memory',
+  'steps',
+  'restart',
+  'client',
+  'backup',
+  'import',
+  'cluster',
+  'dedupe',
+  'library',
+  'charts',
+];
 
 function addPeer(text, peers = []) {
   if (existsSync(text)) return [...peers, resolve(text)];

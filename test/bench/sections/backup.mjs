@@ -1,25 +1,11 @@
 // A backup and a restore of one large WIN filter, through the commands that a user runs.
-import { readFileSync, statSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import { fill } from '../support/fill.mjs';
 import { count, mib, ms, short } from '../support/rows.mjs';
-import { LOAD_CORE, ROOT, start, tempDir, untilSaved } from '../support/servers.mjs';
+import { tempDir, untilSaved } from '../support/servers.mjs';
 import { longestStep, startMetered } from '../support/stalls.mjs';
-
-/** Gives the seconds that the command took, and the most resident memory that it was seen to have had. */
-async function timed(...args) {
-  const started = performance.now();
-  const command = start([process.execPath, join(ROOT, 'dist/server/cli/main.js'), ...args], LOAD_CORE);
-  let resident = 0;
-  const look = () => {
-    const peak = /VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${command.child.pid}/status`, 'latin1'));
-    resident = Math.max(resident, Number(peak?.[1] ?? 0) * 1024);
-  };
-  const timer = setInterval(look, 20);
-  command.child.once('exit', () => clearInterval(timer));
-  if ((await command.closed)[0] !== 0) throw new Error(command.printed());
-  return { seconds: (performance.now() - started) / 1000, resident };
-}
+import { timed } from '../support/timed.mjs';
 
 async function transferRow(server, verb, file, items) {
   const { result, wall } = await longestStep(server, () =>
