@@ -8,7 +8,7 @@ import { type Part, readKeys, scanKeys } from './source.js';
 import { counted, Tally } from './tally.js';
 
 const SAMPLE_KEYS = 5000;
-const SHARED_VALUE_BYTES = 16;
+const SHARED_VALUE_BYTES = 64;
 /** Roughly what ebbd takes for each, apart from a value of the key's own. */
 const BYTES = { sharedString: 28, ownString: 44, set: 200, member: 9 };
 const OWN_COMMANDS = ['getrange', 'sscan', 'memory|usage', 'client|tracking', 'subscribe'];

@@ -1,10 +1,8 @@
-import { FRAME_LIMITS } from '../../../protocol/limits.js';
+import { DATABASES, FRAME_LIMITS } from '../../../protocol/limits.js';
 import type { Deployment } from './deployment.js';
 import type { Words } from './link.js';
 import { type Found, readKeys, readSets, type SetPage, type StringKey, slices } from './source.js';
 import { Tally } from './tally.js';
-
-const DATABASES = 16;
 
 /** Why the target has no such database, if it has none. */
 export function reasonAgainstDatabase(database: number, isCluster: boolean): string | undefined {

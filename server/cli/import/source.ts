@@ -1,9 +1,8 @@
 /** Reads keys from Redis, in steps whose size does not depend on the size of the values. */
-import { MAX_KEY_BYTES } from '../../../protocol/limits.js';
+import { MAX_KEY_BYTES, MAX_VALUE_BYTES } from '../../../protocol/limits.js';
 import { type Deployment, keyCounts, WRONG_TYPE } from './deployment.js';
 import type { Link, Words } from './link.js';
 
-const MAX_VALUE_BYTES = 1024 * 1024;
 export const KEYS_A_STEP = 500;
 const SHORT_VALUE_BYTES = 8192;
 const LONG_VALUES_A_STEP = 16;
