@@ -15,6 +15,8 @@ const DEAD_AFTER_ECHOES = 7;
 const SETTLED_AFTER_ECHOES = 5;
 /** With no echo for this many heartbeats, JetStream is taken to be down. */
 const UNANSWERED_TICKS = 4000 / HEARTBEAT_MS;
+/** A node that has been away for less than this cannot have been taken for dead. */
+const SHORT_ABSENCE_MS = (DEAD_AFTER_ECHOES - 2) * HEARTBEAT_MS;
 const REPEAT_LOG_TICKS = 10_000 / HEARTBEAT_MS;
 
 interface Heartbeat extends Member {
@@ -28,7 +30,7 @@ interface MembershipParts {
   readonly deadAfterEchoes?: number;
   self(): Member;
   /** It is told whether anything changed besides sequences and memory. */
-  onHeard?(changed: boolean): void;
+  onHeard?(member: Member, changed: boolean): void;
 }
 
 /** Calls `onHeard` with every heartbeat that the KV store has stored. Gives a function that unsubscribes. */
@@ -69,6 +71,10 @@ export class Membership {
   private echoedAt = performance.now();
   /** Why the last heartbeat to be answered or given up was not stored, or null if it was. */
   private failure: unknown = null;
+  private beatAt = performance.now();
+  private reconnects: number;
+  /** The count of echoes when this node came back from being frozen or cut off, until it has heard from the others again. */
+  private backAtEcho: number | null = null;
   private early: NodeJS.Immediate | null = null;
   private readonly timer: NodeJS.Timeout;
   private readonly stopListening: () => void;
@@ -80,6 +86,7 @@ export class Membership {
     private readonly parts: MembershipParts,
   ) {
     this.id = parts.self().id;
+    this.reconnects = nats.reconnects;
     this.stopListening = listenForHeartbeats(nats, names, (heartbeat) => this.hear(heartbeat));
     this.timer = setInterval(() => this.beat(), HEARTBEAT_MS);
     this.tick++;
@@ -97,6 +104,12 @@ export class Membership {
   /** Whether JetStream stores heartbeats. A server that has lost its peers stays connected, and stores nothing. */
   get echoing(): boolean {
     return this.tick - this.echoedTick < UNANSWERED_TICKS;
+  }
+
+  /** Whether it knows what the others did while it was away. While full storage stops heartbeats, nobody can take over. */
+  get isInTouch(): boolean {
+    this.noticeAbsence();
+    return this.backAtEcho === null || isStorageFull(this.failure);
   }
 
   get others(): Member[] {
@@ -119,7 +132,21 @@ export class Membership {
     await this.send(this.tick);
   }
 
+  private noticeAbsence(): void {
+    const now = performance.now();
+    const wasCutOff =
+      this.reconnects !== this.nats.reconnects && (this.backAtEcho !== null || now - this.echoedAt > SHORT_ABSENCE_MS);
+    this.reconnects = this.nats.reconnects;
+    if (wasCutOff || now - this.beatAt > SHORT_ABSENCE_MS) [this.backAtEcho, this.beatAt] = [this.echoes, now];
+    const { backAtEcho } = this;
+    // The first echo may have been waiting in the socket, and a node that has joined meanwhile answers the second.
+    if (backAtEcho === null || this.echoes < backAtEcho + 2) return;
+    if ([...this.heard.values()].every(({ atEcho }) => atEcho > backAtEcho)) this.backAtEcho = null;
+  }
+
   private beat(): void {
+    this.noticeAbsence();
+    this.beatAt = performance.now();
     void this.send(++this.tick);
     if (this.echoing || !this.nats.connected) return;
     if ((this.tick - this.echoedTick - UNANSWERED_TICKS) % REPEAT_LOG_TICKS === 0) {
@@ -144,6 +171,7 @@ export class Membership {
   }
 
   private hear(heartbeat: Heartbeat): void {
+    this.noticeAbsence();
     const { id, tick, state } = heartbeat;
     const before = this.heard.get(id)?.member;
     if (id === this.id) {
@@ -162,6 +190,6 @@ export class Membership {
       if (!before) this.announce();
       this.heard.set(id, { member: heartbeat, atEcho: this.echoes });
     }
-    this.parts.onHeard?.(!before || placementFieldsOf(before) !== placementFieldsOf(heartbeat));
+    this.parts.onHeard?.(heartbeat, !before || placementFieldsOf(before) !== placementFieldsOf(heartbeat));
   }
 }

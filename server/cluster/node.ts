@@ -6,9 +6,10 @@ import { formatAddress } from '../net/address.js';
 import type { HostAndPort, NatsAccess } from '../settings.js';
 import { FORMAT_VERSION } from '../storage/errors.js';
 import { JournalTotals } from '../storage/journal.js';
+import { HeardHistory } from './history.js';
 import type { Nats } from './jetstream/connection.js';
 import type { ClusterShape } from './jetstream/layout.js';
-import type { JournalLocation } from './jetstream/stream-journal.js';
+import type { Hearsay, JournalLocation } from './jetstream/location.js';
 import { HEARTBEAT_MS, Membership } from './membership.js';
 import { SlotGroup } from './slot-group.js';
 import { StandIn } from './stand-in.js';
@@ -34,7 +35,7 @@ export interface NodeParts {
 /**
  * This process as a member of the cluster. It keeps the view (who owns each slot group), and its groups act on that.
  */
-export class ClusterNode {
+export class ClusterNode implements Hearsay {
   readonly id = newNodeId();
   readonly nats: Nats;
   readonly totals = new JournalTotals();
@@ -46,6 +47,7 @@ export class ClusterNode {
   /** When each group was last seen to have an owner. */
   readonly lastOwnedAt: number[];
   private membership: Membership | null = null;
+  private readonly history: HeardHistory;
   private staleView = false;
   private readonly reportedOlder = new Set<string>();
   private addressCheckAtEcho = ADDRESS_CHECK_AFTER_ECHOES;
@@ -59,14 +61,16 @@ export class ClusterNode {
   ) {
     this.nats = place.nats;
     this.storage = new StorageKeeper(place, parts.log, () => this.groups);
+    this.history = new HeardHistory(shape.groups);
     this.view = viewOf([], shape.groups);
     this.lastOwnedAt = this.view.map(() => performance.now());
     const shared = {
       ...parts,
-      place,
+      place: { ...place, hearsay: this },
       totals: this.totals,
       selfId: this.id,
       viewOf: (group: number) => (this.membership?.settled ? this.view[group] : null),
+      fullestHolder: (group: number) => this.history.fullestHolder(group, this.self(), this.members),
       onChange: () => this.announce(),
     };
     this.groups = this.view.map((_view, group) => new SlotGroup(group, { ...shared, log: parts.log.child({ group }) }));
@@ -74,6 +78,14 @@ export class ClusterNode {
 
   get jetStreamUp(): boolean {
     return this.nats.connected && this.membership?.echoing === true;
+  }
+
+  get isInTouch(): boolean {
+    return this.membership?.isInTouch === true;
+  }
+
+  furthest(group: number): number {
+    return this.history.furthest(group);
   }
 
   /** Resolves once every group has an owner, or has had time to find one. */
@@ -85,7 +97,7 @@ export class ClusterNode {
       log,
       standIn,
       self: () => this.self(),
-      onHeard: (changed) => this.hear(changed),
+      onHeard: (member, changed) => this.hear(member, changed),
     });
     await waitFor(() => this.membership?.settled === true && this.view.every(({ owner }) => owner), MAX_JOIN_MS);
     const groups = this.view.flatMap(({ owner }, group) => (owner ? [] : [group]));
@@ -138,7 +150,8 @@ export class ClusterNode {
    * Most heartbeats change only a sequence number, and those wait for the next timer. Planning again for each would
    * take time in proportion to the square of the number of nodes.
    */
-  private hear(changed: boolean): void {
+  private hear(member: Member, changed: boolean): void {
+    this.history.note(member);
     if (changed) this.refresh();
     else this.staleView = true;
   }

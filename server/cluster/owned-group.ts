@@ -8,8 +8,9 @@ import type { JournalTotals } from '../storage/journal.js';
 import { Recorder } from '../storage/recorder.js';
 import type { Replica } from '../storage/replica.js';
 import { Snapshotter } from '../storage/snapshotter.js';
-import { AppendError, FencedError } from './jetstream/fenced-stream.js';
-import { LostPlaceError, type StreamJournal } from './jetstream/stream-journal.js';
+import { FencedError } from './jetstream/fenced-stream.js';
+import { RolledBackError } from './jetstream/rollback.js';
+import type { StreamJournal } from './jetstream/stream-journal.js';
 
 const MIN_LOG_BYTES = 8 * 1024 * 1024;
 /** Many small messages are slow to read back, so each counts as this many bytes in deciding when a snapshot is due. */
@@ -52,7 +53,7 @@ export class OwnedGroup implements Store {
     private readonly replica: Replica,
     readonly time: FilterTime,
     private readonly parts: OwnerParts,
-    private readonly onLost: () => void,
+    private readonly onLost: (isReplaced: boolean) => void,
   ) {
     this.keyspace = replica.keyspace;
     this.recorder = new Recorder(journal, replica, time, parts.totals, {
@@ -107,12 +108,11 @@ export class OwnedGroup implements Store {
     if (!this.writable || performance.now() - this.maintainedAt < MAINTENANCE_MS) return;
     this.maintainedAt = performance.now();
     if (keyspace.size + keyspace.strings.count > 0) this.recorder.records.markTime(this.time.now);
-    // An empty group appends nothing, so it would not notice that its stream is gone.
-    else journal.inspect().catch((error) => error instanceof LostPlaceError && this.onStreamLost(error));
+    // An empty group appends nothing, and no append shows that a stream has been purged.
+    journal.inspect().catch((error) => error instanceof RolledBackError && this.onStreamLost(error));
     const mostMessages = Math.max(MIN_LOG_MESSAGES, snapshotter.snapshotBytes / SNAPSHOT_BYTES_PER_MESSAGE);
     const { isShort } = journal.place.snapshots.space;
-    // The list of skipped sequences has little room, and a trim is what shortens it.
-    const isDue = journal.seq - journal.checkpointSeq > mostMessages || (journal.hasSkipped && !isShort);
+    const isDue = journal.seq - journal.checkpointSeq > mostMessages;
     // A failure is logged by the snapshotter.
     if (isDue && !snapshotter.saving) snapshotter.save().catch(() => undefined);
     snapshotter.saveIfStale(keyspace.bytes);
@@ -127,7 +127,7 @@ export class OwnedGroup implements Store {
 
   /** Stops serving once every change is in the journal, which leaves the replica fit to follow the next owner. */
   async release(): Promise<void> {
-    const { recorder, replica, time, snapshotter } = this;
+    const { recorder, time } = this;
     this.releasing = true;
     // The time is recorded before it stops, or what has passed since it was last looked at would not count.
     const flushed = recorder.flush();
@@ -138,10 +138,7 @@ export class OwnedGroup implements Store {
     if (!this.serving) throw new Error('the group was lost while handing it over');
     this.serving = false;
     recorder.stop(REPLACED);
-    replica.position = recorder.records.position;
-    replica.time = time.now;
-    replica.snapshotBytes = snapshotter.snapshotBytes;
-    replica.snapshotStart = replica.position - snapshotter.logBytes;
+    this.updateReplica();
     await this.journal.close();
   }
 
@@ -151,19 +148,31 @@ export class OwnedGroup implements Store {
   }
 
   /**
-   * Gives the group up after a failed append. Memory then holds changes that the journal lacks, and filters cannot undo
-   * them.
+   * Stops serving after a failed append. Memory then holds changes that the journal lacks, and filters cannot undo them.
+   * Unless another node has taken over, memory may yet be all that is left, so those changes may come to count.
    */
   fail(error: unknown): void {
     if (!this.serving) return;
     this.serving = false;
-    if (!(error instanceof AppendError) || error.uncertain) this.recorder.inFlight?.settle(UNKNOWN);
-    this.recorder.stop(error instanceof FencedError ? REPLACED : STALLED);
+    const isReplaced = error instanceof FencedError;
+    if (isReplaced && error.uncertain) this.recorder.inFlight?.settle(UNKNOWN);
+    this.recorder.stop(isReplaced ? REPLACED : UNKNOWN);
+    this.updateReplica();
+    this.time.stop();
     this.parts.log.warn({ reason: messageOf(error) }, 'lost a slot group');
-    this.onLost();
+    this.onLost(isReplaced);
   }
 
-  private onStreamLost(error: LostPlaceError): void {
+  private updateReplica(): void {
+    const { replica, snapshotter } = this;
+    replica.position = this.recorder.records.position;
+    replica.time = this.time.now;
+    replica.snapshotBytes = snapshotter.snapshotBytes;
+    replica.snapshotStart = replica.position - snapshotter.logBytes;
+  }
+
+  private onStreamLost(error: RolledBackError): void {
+    // An append in flight finds out for itself, unless the stream was purged. The next check then sees to it.
     if (this.recorder.inFlight === null) this.fail(error);
   }
 

@@ -6,7 +6,9 @@ import type { Replica } from '../storage/replica.js';
 import { restore } from '../storage/restore.js';
 import { isUnanswered } from './jetstream/connection.js';
 import { FencedError, reasonOf } from './jetstream/fenced-stream.js';
-import { type JournalLocation, LostPlaceError, StreamJournal } from './jetstream/stream-journal.js';
+import type { JournalLocation } from './jetstream/location.js';
+import { RolledBackError } from './jetstream/rollback.js';
+import { LostPlaceError, StreamJournal } from './jetstream/stream-journal.js';
 import { OwnedGroup, type OwnerParts } from './owned-group.js';
 import type { GroupCopyStatus, GroupView } from './view.js';
 
@@ -17,6 +19,9 @@ const FOLLOW_MS = 20;
 const READY_WITHIN_MS = 250;
 const RETRY_MS = 200;
 const DAMAGE_RETRY_MS = 5000;
+/** Once a stream has gone backwards, the time for every live node to say what it holds, and for a silent one to come back. */
+const HEAR_HOLDERS_MS = 1000;
+const AWAIT_SILENT_HOLDER_MS = 30_000;
 /** Plans differ for a moment when nodes come and go, so an unwanted copy is kept this long to save loading it again. */
 const KEEP_UNWANTED_MS = 2000;
 
@@ -27,6 +32,7 @@ export interface GroupParts extends OwnerParts {
   readonly selfId: string;
   /** Null until the node has heard from the others. */
   viewOf(group: number): GroupView | null;
+  fullestHolder(group: number): 'self' | 'other' | 'silent';
   onChange(): void;
 }
 
@@ -41,6 +47,9 @@ export class SlotGroup {
   owned: OwnedGroup | null = null;
   takeovers = 0;
   private copy: Copy | null = null;
+  /** Whether the copy holds changes that were never acknowledged. It is kept only until the stream is known to be whole. */
+  private isAhead = false;
+  private rolledBackSince: number | null = null;
   private ready = false;
   private foundMore = false;
   private wantedAt = 0;
@@ -84,7 +93,7 @@ export class SlotGroup {
     while (!this.stopping) {
       const view = this.parts.viewOf(this.index);
       try {
-        await this.pause(view && this.parts.place.nats.connected ? await this.step(view) : IDLE_MS, true);
+        await this.pause(view && this.parts.place.nats.connected ? await this.stepOrRecover(view) : IDLE_MS, true);
         this.unansweredSince = null;
       } catch (error) {
         await this.pause(this.report(error), false);
@@ -94,18 +103,35 @@ export class SlotGroup {
     this.unload();
   }
 
+  private async stepOrRecover(view: GroupView): Promise<number> {
+    try {
+      const pauseMs = await this.step(view);
+      this.rolledBackSince = null;
+      return pauseMs;
+    } catch (error) {
+      if (!(error instanceof RolledBackError) || !this.copy || !this.mayStoreAgain()) throw error;
+      await this.storeAgain(this.copy, error);
+      return 0;
+    }
+  }
+
   /** Does the next thing that the view calls for, and gives how long to pause. */
   private async step(view: GroupView): Promise<number> {
     const { selfId } = this.parts;
     if (this.owned) return this.stepAsOwner(this.owned, view);
+    const ownerSeq = view.owner?.groups[this.index].seq ?? 0;
+    // No copy is let go before an owner holds as much, or the stream is seen to.
+    if (this.copy && (this.isAhead || !view.owner || this.copy.journal.seq > ownerSeq))
+      await this.copy.journal.verify();
+    if (this.isAhead) this.unload();
     const isTarget = view.target?.id === selfId;
     if (!isTarget && view.standby?.id !== selfId) {
-      if (performance.now() - this.wantedAt > KEEP_UNWANTED_MS) this.unload();
+      if (view.owner && performance.now() - this.wantedAt > KEEP_UNWANTED_MS) this.unload();
+      else if (this.copy && !view.owner) await this.follow(this.copy);
       return IDLE_MS;
     }
     const copy = this.copy ?? (await this.load());
-    const behind = (view.owner?.groups[this.index].seq ?? 0) > copy.journal.seq;
-    if (isTarget || behind || this.foundMore) await this.follow(copy);
+    if (isTarget || !view.owner || ownerSeq > copy.journal.seq || this.foundMore) await this.follow(copy);
     this.wantedAt = performance.now();
     // The group must have had no owner before the read, so that the read found the last batch, and still have none.
     if (isVacantFor(view, selfId) && isVacantFor(this.parts.viewOf(this.index), selfId)) await this.takeOver(copy);
@@ -132,6 +158,7 @@ export class SlotGroup {
   private async load(): Promise<Copy> {
     const { place, budget, clock } = this.parts;
     const journal = new StreamJournal(place, this.index);
+    await journal.requireWhole();
     const replica = await restore(journal, budget);
     const time = new FilterTime(clock);
     time.observe(replica.time);
@@ -170,18 +197,51 @@ export class SlotGroup {
     const downtime = await journal.downtime();
     if (replica.time === 0) time.start();
     else time.resumeAt(replica.time + downtime);
-    this.owned = new OwnedGroup(this.index, journal, replica, time, this.parts, () => this.unload());
+    this.owned = new OwnedGroup(this.index, journal, replica, time, this.parts, (isReplaced) =>
+      this.onLost(isReplaced),
+    );
     this.ready = false;
     this.takeovers++;
     this.parts.log.info({ epoch: journal.epoch, filters: replica.keyspace.size }, 'took over a slot group');
     this.parts.onChange();
   }
 
+  private onLost(isReplaced: boolean): void {
+    this.owned = null;
+    this.isAhead = true;
+    if (isReplaced) this.unload();
+    else this.parts.onChange();
+  }
+
+  private mayStoreAgain(): boolean {
+    const holder = this.parts.fullestHolder(this.index);
+    if (!this.parts.place.hearsay?.isInTouch) this.rolledBackSince = null;
+    this.rolledBackSince ??= performance.now();
+    const waitedMs = performance.now() - this.rolledBackSince;
+    return holder !== 'other' && waitedMs > (holder === 'self' ? HEAR_HOLDERS_MS : AWAIT_SILENT_HOLDER_MS);
+  }
+
+  private async storeAgain({ journal, replica }: Copy, error: RolledBackError): Promise<void> {
+    const { log, onChange } = this.parts;
+    const isWhole = this.parts.fullestHolder(this.index) === 'self';
+    replica.keyspace.arrivals.abandonAll(replica.time);
+    await journal.storeAgain(replica, error);
+    replica.snapshotStart = replica.position;
+    this.isAhead = false;
+    this.rolledBackSince = null;
+    this.wantedAt = performance.now();
+    if (isWhole) log.warn({ reason: error.message }, 'stored a slot group again from memory');
+    else
+      log.error({ reason: error.message }, 'stored a slot group again, without the last writes of a node that is gone');
+    onChange();
+  }
+
   private unload(): void {
     if (!this.copy) return;
     this.copy.keyspace.close();
     this.copy = this.owned = null;
-    this.ready = this.foundMore = false;
+    this.ready = this.foundMore = this.isAhead = false;
+    this.rolledBackSince = null;
     this.parts.onChange();
   }
 
@@ -190,15 +250,16 @@ export class SlotGroup {
     const damaged = error instanceof DamageError || error instanceof NewerFormatError;
     if (damaged || error instanceof LostPlaceError) this.unload();
     this.ready = false;
-    const reason = reasonOf(error);
-    const level = damaged ? 'error' : error instanceof FencedError ? 'info' : 'warn';
+    const isLost = error instanceof RolledBackError && !this.copy;
+    const reason = reasonOf(error) + (isLost ? '; unless a node stores it again, see ebbd cluster reset-group' : '');
+    const level = damaged || isLost ? 'error' : error instanceof FencedError ? 'info' : 'warn';
     if (reason !== this.lastProblem && !this.stopping) this.parts.log[level]({ reason }, 'a slot group must wait');
     this.lastProblem = reason;
     this.unansweredSince = isUnanswered(error) ? (this.unansweredSince ?? performance.now()) : null;
     // Reconnecting disturbs this node's other groups, so it is only for a group that waits for this node.
     if (this.unansweredSince !== null && isVacantFor(this.parts.viewOf(this.index), this.parts.selfId))
       this.parts.place.nats.reconnectIfStuck(this.unansweredSince);
-    return damaged ? DAMAGE_RETRY_MS : RETRY_MS;
+    return damaged ? DAMAGE_RETRY_MS : isLost ? HEAR_HOLDERS_MS : RETRY_MS;
   }
 
   private pause(milliseconds: number, wakeable: boolean): Promise<void> {

@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import { reasonOf } from './jetstream/fenced-stream.js';
+import type { JournalLocation } from './jetstream/location.js';
 import type { StorageSpace } from './jetstream/storage-space.js';
-import type { JournalLocation } from './jetstream/stream-journal.js';
 import type { OwnedGroup } from './owned-group.js';
 
 const CHECK_MS = 1000;

@@ -109,7 +109,7 @@ it("holds MSET's keys to the user's patterns, and not its values", async () => {
 it('refuses a pattern while there are string keys that it might match', async () => {
   const { client, clock } = await launchRaw();
   await client.pipeline('SET a1 v PX 5', 'WIN.ADD a2 x');
-  const lines = ['KEYS a*', 'SCAN 0 MATCH a*', 'SCAN 0 MATCH a* TYPE string'];
+  const lines = ['KEYS a*', 'SCAN 0 MATCH a*', 'SCAN 0 MATCH a* TYPE string', 'SCAN 0 TYPE string'];
   expect(await client.pipeline(...lines)).toEqual(lines.map(() => refusal(/^UNSUPPORTED .*names are not kept/)));
   expect(await client.pipeline('KEYS *', 'SCAN 0 MATCH a* TYPE win')).toEqual([['a2'], ['0', ['a2']]]);
   clock.advance(5);

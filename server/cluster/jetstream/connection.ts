@@ -4,6 +4,7 @@ import type { Logger } from 'pino';
 import { messageOf } from '../../../protocol/errors.js';
 import type { NatsAccess } from '../../settings.js';
 import { dial } from './dial.js';
+import { SetupError } from './waiting.js';
 import { dropSocket, hangUp } from './workarounds.js';
 
 const REQUEST_TIMEOUT_MS = 2000;
@@ -41,6 +42,7 @@ export function isUnanswered(error: unknown): boolean {
 /** A connection that keeps reconnecting for as long as it is open. */
 export class Nats {
   connected = true;
+  reconnects = 0;
   /** What NATS said when it first refused this user a subject. */
   denied: string | null = null;
   /** Every read of a log or a snapshot goes through this, however many groups are loading. */
@@ -68,6 +70,11 @@ export class Nats {
       ignoreAuthErrorAbort: true,
       noAsyncTraces: true,
     });
+    const version = connection.info?.version ?? '';
+    if (/^(1|2\.\d)\./.test(version)) {
+      await connection.close();
+      throw new SetupError(`the NATS server is release ${version}, and ebbd needs 2.10 or later; upgrade NATS first`);
+    }
     // With checkAPI, merely opening a bucket would be a request that can time out.
     const options = { timeout: REQUEST_TIMEOUT_MS, checkAPI: false, domain: access.domain };
     const manager = await jetstreamManager(connection, { ...options });
@@ -110,6 +117,7 @@ export class Nats {
         log?.warn({ server: status.server }, 'lost the connection to NATS; refusing commands until it is back');
       } else if (status.type === 'reconnect') {
         this.connected = true;
+        this.reconnects++;
         this.connectedAt = performance.now();
         log?.info({ server: status.server }, 'reconnected to NATS');
       } else if (status.type === 'error') {

@@ -1,37 +1,23 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import {
-  JetStreamApiCodes,
-  type MsgRequest,
-  type NextMsgRequest,
-  type StreamInfo,
-  type StreamState,
-} from '@nats-io/jetstream';
+import type { MsgRequest, NextMsgRequest, StreamInfo, StreamState } from '@nats-io/jetstream';
 import { messageOf } from '../../../protocol/errors.js';
 import type { Nats } from './connection.js';
-import { StreamDescription } from './description.js';
-import { hasCode } from './layout.js';
+import { hasCode, isWrongSequence } from './layout.js';
 import { bytesOf } from './workarounds.js';
 
 /** This is longer than NATS takes to replace a stream's leader, so that an election leaves no outcome unknown. */
 export const APPEND_DEADLINE_MS = 15_000;
 const ATTEMPT_MS = 1000;
 const RETRY_MS = 50;
-/** Each write that an account's limit refuses may use up a sequence number, so those are sent again less often. */
-const ACCOUNT_FULL_RETRY_MS = 500;
-const DELETES_AT_ONCE = 64;
 const READ_ATTEMPTS = 3;
 const READ_RETRY_MS = 100;
 const MAX_READ_AHEAD = 32;
 const READ_AHEAD_BYTES = 1024 * 1024;
 
-const ACCOUNT_FULL = 10002;
 /** NATS's codes for a server's limit, an account's limit, and a server that has no room for a stream. */
-const FULL_CODES = [10023, ACCOUNT_FULL, 10047];
+const FULL_CODES = [10023, 10002, 10047];
 /** NATS's code for a write that the stream's store refused, whatever the reason. */
 const STORE_FAILED = 10077;
-
-/** NATS's codes for a delete of a message that is not there. */
-const NOT_DELETED_CODES = [10043, 10057];
 
 export function isStorageFull(error: unknown): boolean {
   if (hasCode(error, STORE_FAILED)) return /maximum bytes|no space left/.test(messageOf(error));
@@ -78,13 +64,22 @@ export class FencedError extends AppendError {
   }
 }
 
+/** What a writer knows besides its stream. A stream that has gone backwards may pass a replaced owner's append, and this may not. */
+export interface AppendGuard {
+  /** False until the node has heard what the others did while it was frozen or cut off. */
+  isInTouch(): boolean;
+  /** The highest sequence that any node has said it holds. */
+  furthest(): number;
+  onFull(): unknown;
+}
+
+const NO_GUARD: AppendGuard = { isInTouch: () => true, furthest: () => 0, onFull: () => undefined };
+
 /**
  * Every append names the sequence number that it expects. JetStream rejects an append with a stale one, so a replaced
- * owner cannot write. This check is called the fence, and the safety of the cluster rests on it alone.
+ * owner cannot write. This check is called the fence.
  */
 export class FencedStream {
-  /** The last sequence that this writer listed as skipped. */
-  lastSkipped = 0;
   /** The last message that NATS acknowledged to this writer, and NATS's counter after it. */
   private appended = { subject: '', seq: -1, counter: -1 };
 
@@ -92,28 +87,30 @@ export class FencedStream {
     private readonly nats: Nats,
     readonly name: string,
     private readonly deadlineMs = APPEND_DEADLINE_MS,
-    private readonly onFull?: () => unknown,
+    private readonly guard = NO_GUARD,
   ) {}
 
   /**
-   * Stores `bytes` as the message that follows `lastSeq`, and gives its sequence. That is `lastSeq + 1` unless NATS
-   * skipped some. Sending it again is safe, since at most one copy can pass the fence.
+   * Stores `bytes` as the message that follows `lastSeq`, and gives its sequence.
+   * Sending it again is safe, since at most one copy can pass the fence.
    */
   async append(subject: string, bytes: Buffer, lastSeq: number): Promise<number> {
-    const { nats, appended } = this;
-    const wroteLast = appended.seq === lastSeq;
-    let seq = lastSeq + 1;
+    const { nats, appended, guard } = this;
+    const seq = lastSeq + 1;
     let expect: Expectation =
-      wroteLast && appended.subject === subject && appended.counter > lastSeq
+      appended.seq === lastSeq && appended.subject === subject && appended.counter > lastSeq
         ? { lastSequence: appended.counter, lastSubjectSequence: lastSeq }
         : { lastSequence: lastSeq };
     let uncertain = false;
-    let mayHaveSkipped = false;
     let full = false;
     let reason = 'NATS cannot be reached';
     for (const deadline = performance.now() + this.deadlineMs; !nats.closed; await sleep(RETRY_MS)) {
       if (performance.now() >= deadline) break;
-      if (!nats.connected) continue;
+      if (!nats.connected || !guard.isInTouch()) continue;
+      if (guard.furthest() > lastSeq) {
+        if (await this.holds(seq, bytes, uncertain)) return seq;
+        continue;
+      }
       try {
         const ack = await nats.js.publish(subject, bytes, { expect, timeout: ATTEMPT_MS });
         // Some NATS releases do not check an expected sequence of 0. A stream's first message holds no records.
@@ -122,25 +119,14 @@ export class FencedStream {
         return seq;
       } catch (error) {
         if (error instanceof FencedError) throw error;
-        if (isStorageFull(error)) this.onFull?.();
+        if (isStorageFull(error)) guard.onFull();
         // A full server gives up leading the stream, so the errors that follow hide the cause.
         if (!full) reason = reasonOf(error);
         full ||= isStorageFull(error);
-        const rejected = hasCode(error, JetStreamApiCodes.StreamWrongLastSequence);
-        const accountFull = hasCode(error, ACCOUNT_FULL);
-        uncertain ||= !rejected;
-        // A refusal may go unheard. What follows an owner's message is its own or a takeover, so no reply rests on it.
-        mayHaveSkipped ||= accountFull || (wroteLast && !rejected);
-        if (!rejected && !accountFull) continue;
-        if (mayHaveSkipped && (await this.isGap(seq))) {
-          await this.listAsSkipped(seq);
-          expect = { lastSequence: seq++ };
-          mayHaveSkipped = false;
-        } else if (rejected) {
-          if (await this.holds(seq, bytes, uncertain)) return seq;
-          expect = await this.expectationFor(subject, seq - 1, error).catch(() => expect);
-        }
-        if (accountFull) await sleep(ACCOUNT_FULL_RETRY_MS);
+        uncertain ||= !isWrongSequence(error);
+        if (!isWrongSequence(error)) continue;
+        if (await this.holds(seq, bytes, uncertain)) return seq;
+        expect = await this.expectationFor(subject, lastSeq, error).catch(() => expect);
       }
     }
     throw new AppendError(reason, uncertain);
@@ -192,44 +178,14 @@ export class FencedStream {
     return new Map(Object.entries(state.subjects ?? {}));
   }
 
-  /**
-   * A NATS 2.9 server that restarts may replay a partial purge from its Raft log as a purge of everything (see
-   * docs/nats-storage.md). A client cannot learn the release of every server that holds a copy, or will, so a replicated
-   * stream is never purged. A stream of one copy has no Raft log.
-   */
+  /** A sequence past the stream's end empties it, and its next message then has that sequence. */
   async removeBefore(seq: number): Promise<void> {
-    const { config, state } = await this.info();
-    // In many releases a purge before 1 takes everything.
-    if (seq <= Math.max(1, state.first_seq)) return;
-    if (config.num_replicas === 1) {
-      await this.nats.manager.streams.purge(this.name, { seq });
-      return;
-    }
-    // A group has one append in flight, so this many deletes outrun its appends.
-    for (let next = state.first_seq; next < seq; )
-      await Promise.all(Array.from({ length: Math.min(DELETES_AT_ONCE, seq - next) }, () => this.remove(next++)));
+    // A purge before 1 would take everything.
+    if (seq > 1) await this.retrying(() => this.nats.manager.streams.purge(this.name, { seq }));
   }
 
-  /**
-   * The messages are deleted one by one. A purge is not safe, a full store refuses a roll-up, and NATS 2.9.10 goes on
-   * counting what a roll-up removed against its storage limits.
-   */
   async removeSubject(subject: string): Promise<void> {
-    let left = (await this.subjects(subject)).get(subject) ?? 0;
-    if (left === 0) return;
-    for await (const { seq } of this.readSubject(subject)) {
-      await this.remove(seq);
-      if (--left === 0) return;
-    }
-  }
-
-  /** The message may be gone already. */
-  async remove(seq: number): Promise<void> {
-    await this.retrying(() =>
-      this.nats.manager.streams.deleteMessage(this.name, seq, false).catch((error) => {
-        if (!NOT_DELETED_CODES.some((code) => hasCode(error, code))) throw error;
-      }),
-    );
+    await this.retrying(() => this.nats.manager.streams.purge(this.name, { filter: subject }));
   }
 
   /** A `get` that shares the connection fairly with other loads, and tries again. */
@@ -250,49 +206,22 @@ export class FencedStream {
   }
 
   /**
-   * Call this after a rejected append. It gives true if an earlier attempt was stored and false if that is not known
-   * yet, and throws if another writer appended first.
+   * Gives true if an earlier attempt was stored and false if that is not known yet. Throws if another writer appended
+   * first, or if the stream has gone backwards.
    */
   private async holds(seq: number, bytes: Buffer, uncertain: boolean): Promise<boolean> {
+    const reached = Math.max(seq - 1, this.guard.furthest());
     const stored = await this.get({ seq }).catch(() => null);
     if (stored?.bytes.equals(bytes)) return true;
     if (stored) throw new FencedError(false);
     const info = await this.nats.manager.streams.info(this.name).catch(() => null);
-    if (info && isTrimmed(info, seq)) throw new FencedError(uncertain);
-    if (info && new StreamDescription(info).lastSkipped >= seq) throw new FencedError(uncertain);
+    if (!info || !isLed(info)) return false;
+    const { first_seq, last_seq, messages } = info.state;
+    // A trim always leaves the pointer to the snapshot.
+    if (first_seq > seq && messages > 0) throw new FencedError(uncertain);
+    if (first_seq > seq || last_seq < reached)
+      throw new AppendError(`NATS has lost the end of stream ${this.name}`, true);
     return false;
-  }
-
-  /** Whether a stream of one copy has used `seq` and holds no such message. It gives false if NATS does not say. */
-  private async isGap(seq: number): Promise<boolean> {
-    try {
-      // The end is read first, so that a message which is stored meanwhile is not taken for a gap.
-      const { config, state } = await this.info();
-      return config.num_replicas === 1 && state.last_seq >= seq && (await this.get({ seq })) === null;
-    } catch {
-      return false;
-    }
-  }
-
-  /** No other node can explain the gap, so this has a whole deadline of its own. */
-  private async listAsSkipped(seq: number): Promise<void> {
-    for (const deadline = performance.now() + this.deadlineMs; ; await sleep(RETRY_MS)) {
-      try {
-        const info = await this.info();
-        if (isTrimmed(info, seq)) throw new FencedError(true);
-        const description = new StreamDescription(info);
-        if (description.lastSkipped < seq) {
-          const text = description.withSkipped(seq, info.state.first_seq);
-          await this.nats.manager.streams.update(this.name, { description: text });
-        }
-        this.lastSkipped = seq;
-        return;
-      } catch (error) {
-        if (error instanceof FencedError) throw error;
-        if (this.nats.closed || performance.now() > deadline)
-          throw new AppendError(`cannot record that NATS skipped message ${seq}: ${reasonOf(error)}`, true);
-      }
-    }
   }
 
   /**
@@ -313,7 +242,7 @@ export class FencedStream {
   }
 }
 
-/** A trim always leaves the pointer to the snapshot. An empty stream may begin after `seq` because NATS skipped it. */
-function isTrimmed({ state }: StreamInfo, seq: number): boolean {
-  return state.first_seq > seq && state.messages > 0;
+/** Without a leader any copy may answer, and it may be behind. */
+export function isLed({ config, cluster }: StreamInfo): boolean {
+  return config.num_replicas === 1 || Boolean(cluster?.leader);
 }

@@ -8,7 +8,7 @@ import {
   StorageType,
   type StreamConfig,
 } from '@nats-io/jetstream';
-import { type KV, type KvEntry, Kvm } from '@nats-io/kv';
+import { type KV, Kvm } from '@nats-io/kv';
 import { Objm } from '@nats-io/obj';
 import { headers } from '@nats-io/transport-node';
 import { messageOf } from '../../../protocol/errors.js';
@@ -29,6 +29,7 @@ const BUCKET_BYTES = 4 * 1024 * 1024;
 const NAME_IN_USE = 10_058;
 const NOT_CLUSTERED = 10_074;
 export const MAX_BYTES_REQUIRED = 10_113;
+const WRONG_SEQUENCE_IN_FLIGHT = 10_164;
 
 /** The cluster's stored settings. All but the format are fixed when the cluster is created. */
 export interface ClusterShape {
@@ -74,14 +75,14 @@ export function hasCode(error: unknown, code: number): boolean {
   return error instanceof JetStreamApiError && error.code === code;
 }
 
+/** Whether a compare-and-set lost. NATS 2.11 and later have a second code for one that lost to a write still in flight. */
+export function isWrongSequence(error: unknown): boolean {
+  return hasCode(error, JetStreamApiCodes.StreamWrongLastSequence) || hasCode(error, WRONG_SEQUENCE_IN_FLIGHT);
+}
+
 /** Gives null if there is no such cluster. */
 export async function readShape(nats: Nats, names: Names): Promise<ClusterShape | null> {
-  const read = async (): Promise<KvEntry | null> => {
-    const settings = await settingsOf(nats, names);
-    // NATS 2.9.10 crashes if it is asked for a message of a stream that another node is still creating.
-    return (await settings.status()).values > 0 ? settings.get(SETTINGS_KEY) : null;
-  };
-  const entry = await read().catch((error) => {
+  const entry = await (await settingsOf(nats, names)).get(SETTINGS_KEY).catch((error) => {
     if (hasCode(error, JetStreamApiCodes.StreamNotFound)) return null;
     throw error;
   });
@@ -104,7 +105,7 @@ export async function changeShape(
     await settings.update(SETTINGS_KEY, JSON.stringify({ ...shape, ...change }), entry.revision);
     return true;
   } catch (error) {
-    if (hasCode(error, JetStreamApiCodes.StreamWrongLastSequence)) return false;
+    if (isWrongSequence(error)) return false;
     throw error;
   }
 }
@@ -199,7 +200,7 @@ function explain(error: unknown, nats: Nats, names: Names, waitedMs: number): Er
   );
 }
 
-function settingsOf(nats: Nats, names: Names): Promise<KV> {
+export function settingsOf(nats: Nats, names: Names): Promise<KV> {
   return new Kvm(nats.js).open(names.settingsBucket);
 }
 

@@ -4,17 +4,22 @@ import { JetStreamApiCodes } from '@nats-io/jetstream';
 import { DamageError } from '../../storage/errors.js';
 import type { Nats } from './connection.js';
 import { APPEND_DEADLINE_MS, FencedStream, isStorageFull, reasonOf } from './fenced-stream.js';
-import { hasCode, type Names } from './layout.js';
+import { hasCode, isWrongSequence, type Names } from './layout.js';
+import { maxPartBytes } from './message.js';
 import { StorageSpace } from './storage-space.js';
 
 const RETRY_MS = 100;
 const GROUP_OF_NAME = /^group-(\d+)-/;
+
+type Chunks = AsyncIterable<Buffer> | Iterable<Buffer>;
 
 /** The fields of the object store's description of an object that are read here. */
 interface ObjectMeta {
   readonly nuid: string;
   readonly size: number;
   readonly deleted?: boolean;
+  /** `reached` is the last message of the group's stream that the snapshot holds anything of. Format 2 did not say. */
+  readonly metadata?: { readonly reached?: string };
 }
 
 /** The snapshot is not in the store. It may only have been replaced since its name was read. */
@@ -50,7 +55,8 @@ export class SnapshotStore {
   }
 
   /** The chunks' subject has the object's name, so that the group's next owner can find those of an unfinished one. */
-  async write(name: string, source: AsyncIterable<Buffer>, maxChunkBytes: number): Promise<void> {
+  async write(name: string, source: Chunks, reached: () => number): Promise<void> {
+    const maxChunkBytes = Math.ceil(maxPartBytes(this.nats) / 2);
     const subject = this.chunksSubject(name);
     const hash = createHash('sha256');
     let [size, chunks, seq] = [0, 0, 0];
@@ -68,7 +74,18 @@ export class SnapshotStore {
       if (stored !== chunks) throw new Error(`NATS holds ${stored} chunks of snapshot ${name}, which has ${chunks}`);
       const digest = `SHA-256=${paddedBase64Url(hash.digest())}`;
       const options = { max_chunk_size: maxChunkBytes };
-      const meta = { name, bucket: this.bucket, nuid: name, size, chunks, digest, options, mtime: new Date() };
+      const metadata = { reached: String(reached()) };
+      const meta = {
+        name,
+        bucket: this.bucket,
+        nuid: name,
+        size,
+        chunks,
+        digest,
+        options,
+        metadata,
+        mtime: new Date(),
+      };
       await this.put(this.metaSubject(name), Buffer.from(JSON.stringify(meta)), 0);
     } catch (error) {
       if (isStorageFull(error)) await this.space.onFull();
@@ -108,6 +125,21 @@ export class SnapshotStore {
     return groups;
   }
 
+  /** The group's finished snapshot that goes furthest, whether or not its stream names it. */
+  async newest(group: number): Promise<{ name: string; reached: number } | null> {
+    const groups = await this.list().catch((error) => {
+      if (hasCode(error, JetStreamApiCodes.StreamNotFound)) return null;
+      throw error;
+    });
+    let newest: { name: string; reached: number } | null = null;
+    for (const name of groups?.get(group) ?? []) {
+      const meta = await this.metaOf(name);
+      const reached = Number(meta?.metadata?.reached ?? 1);
+      if (meta && !meta.deleted && reached > (newest?.reached ?? 0)) newest = { name, reached };
+    }
+    return newest;
+  }
+
   /**
    * The chunks of a snapshot that a node of format 1 left unfinished do not name their group. This removes those that
    * have not grown since the last call, so calls must be much further apart than the steps of any one save.
@@ -132,7 +164,7 @@ export class SnapshotStore {
         return (await this.nats.js.publish(subject, bytes, { expect: { lastSubjectSequence: lastSeq } })).seq;
       } catch (error) {
         if (isStorageFull(error)) throw error;
-        if (hasCode(error, JetStreamApiCodes.StreamWrongLastSequence)) {
+        if (isWrongSequence(error)) {
           const stored = await this.stream.get({ last_by_subj: subject }).catch(() => null);
           if (stored && stored.seq > lastSeq && stored.bytes.equals(bytes)) return stored.seq;
         }
@@ -172,7 +204,7 @@ function nameIn(subject: string): string {
 }
 
 /** A piece is good until the next is asked for. */
-async function* inPiecesOf(pieceBytes: number, source: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+async function* inPiecesOf(pieceBytes: number, source: Chunks): AsyncGenerator<Buffer> {
   const piece = Buffer.allocUnsafe(pieceBytes);
   let filled = 0;
   for await (const chunk of source) {

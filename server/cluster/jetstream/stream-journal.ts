@@ -1,53 +1,37 @@
 import { randomBytes } from 'node:crypto';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { JetStreamApiCodes, type StreamState } from '@nats-io/jetstream';
+import type { StreamState } from '@nats-io/jetstream';
 import { messageOf } from '../../../protocol/errors.js';
 import { DamageError } from '../../storage/errors.js';
 import type { BatchVisitor, Journal, StoredSnapshot } from '../../storage/journal.js';
-import type { Nats } from './connection.js';
-import { StreamDescription } from './description.js';
-import { AppendError, FencedStream } from './fenced-stream.js';
-import { hasCode, type Names } from './layout.js';
+import type { Replica } from '../../storage/replica.js';
+import { AppendError, FencedStream, isLed } from './fenced-stream.js';
+import type { JournalLocation } from './location.js';
+import type { Mark, Pointer } from './message.js';
 import {
   BATCH,
+  CLOSED,
   decodeMessage,
   encodeMessage,
   type Message,
+  maxPartBytes,
   PART,
   SNAPSHOT,
   TAKEOVER,
   WRITER_BYTES,
+  writerOf,
 } from './message.js';
+import { infoOf, noteReached, RolledBackError, storeAgain, witnessed } from './rollback.js';
+import { SkippedSequences } from './skipped.js';
 import { SnapshotStore } from './snapshot-store.js';
 
-const MAX_PART_BYTES = 256 * 1024;
 /** How long what a snapshot replaces is kept, for the nodes that are reading it. */
 const TRIM_DELAY_MS = 3000;
 const BYTES_BETWEEN_TURNS = 16 * 1024;
 const NOTHING = Buffer.alloc(0);
 
-export interface JournalLocation {
-  readonly nats: Nats;
-  readonly names: Names;
-  readonly snapshots: SnapshotStore;
-  readonly appendDeadlineMs?: number;
-}
-
-/** A place between two batches: the last message before it, and the records before it. */
-interface Mark {
-  readonly seq: number;
-  readonly position: number;
-}
-
-/** The payload of a SNAPSHOT message. */
-interface Pointer extends Mark {
-  readonly object: string;
-}
-
 /** The stream no longer continues from where it was read to, so what was built from it must be built again. */
 export class LostPlaceError extends Error {}
-
-export class MissingStreamError extends LostPlaceError {}
 
 /** One slot group's journal. The pointer to the snapshot is in the stream too, so the one fence guards both. */
 export class StreamJournal implements Journal {
@@ -72,10 +56,9 @@ export class StreamJournal implements Journal {
   private trimTimer: NodeJS.Timeout | null = null;
   private trimming: Promise<void> | null = null;
   private trimmedSeq = 0;
-  /** The stream's identity when it was first read. */
-  private identity: string | null = null;
-  /** The last skipped sequence that a read knew of. */
-  private skippedWhenRead = 0;
+  /** Who wrote the messages that it has read or written, which are those after `startSeq`. */
+  private readonly writers = new Set<string>();
+  private startSeq = 0;
   private readonly stream: FencedStream;
   private readonly partBytes: number;
 
@@ -83,25 +66,24 @@ export class StreamJournal implements Journal {
     readonly place: JournalLocation,
     private readonly group: number,
   ) {
-    const onFull = (): unknown => place.snapshots.space.onFull();
-    this.stream = new FencedStream(place.nats, place.names.stream(group), place.appendDeadlineMs, onFull);
-    // A message is read back as base64 inside JSON.
-    const limit = place.nats.connection.info?.max_payload ?? MAX_PART_BYTES;
-    this.partBytes = Math.min(MAX_PART_BYTES, Math.floor(limit / 2));
+    this.stream = new FencedStream(place.nats, place.names.stream(group), place.appendDeadlineMs, {
+      isInTouch: () => place.hearsay?.isInTouch ?? true,
+      furthest: () => this.furthest,
+      onFull: () => place.snapshots.space.onFull(),
+    });
+    this.partBytes = maxPartBytes(place.nats);
   }
 
-  /** Whether NATS has skipped a sequence number since the latest checkpoint. */
-  get hasSkipped(): boolean {
-    return Math.max(this.skippedWhenRead, this.stream.lastSkipped) > this.checkpointSeq;
+  private get furthest(): number {
+    return this.place.hearsay?.furthest(this.group) ?? 0;
   }
 
   async pointer(): Promise<Pointer | null> {
     const subject = this.place.names.subject(this.group, 'snapshot');
-    const { description } = await this.inspect();
-    let stored = description.lastSkipped === 0 ? await this.stream.getInTurn({ last_by_subj: subject }) : null;
-    // NATS 2.9 finds no last message on a subject if it skipped the last one.
-    if (description.lastSkipped > 0)
-      for await (const next of this.stream.readSubject(subject)) if (!description.skips(next.seq)) stored = next;
+    const { skipped } = await this.inspect();
+    let stored = skipped.last === 0 ? await this.stream.getInTurn({ last_by_subj: subject }) : null;
+    if (skipped.last > 0)
+      for await (const next of this.stream.readSubject(subject)) if (!skipped.has(next.seq)) stored = next;
     return stored && JSON.parse(this.decode(stored.bytes, stored.seq).payload.toString());
   }
 
@@ -116,32 +98,26 @@ export class StreamJournal implements Journal {
       const pointer = await this.pointer();
       this.moveTo(pointer && pointer.position <= from ? pointer : { seq: 0, position: 0 });
     }
-    const before = this.seq;
+    const { seq: before, furthest } = this;
     // NATS counts a request for a message past the end as an error, so the end is asked for first.
-    const { state, description } = await this.inspect();
-    const { last_seq } = state;
-    if (last_seq < before)
-      throw new LostPlaceError(`NATS has lost the end of stream ${this.stream.name}, after ${last_seq}`);
-    if (last_seq < description.lastSkipped) throw new DamageError(`${this.nameOf(last_seq + 1)} is missing`);
-    const known = Math.max(this.skippedWhenRead, this.stream.lastSkipped, this.checkpointSeq);
-    const newlySkipped = description.skippedFrom(known + 1);
-    if (newlySkipped && newlySkipped[0] <= before)
-      throw new LostPlaceError(`${this.nameOf(newlySkipped[0])} was read, and NATS then refused it`);
-    this.skippedWhenRead = description.lastSkipped;
+    const { state, skipped } = await this.inspect();
     for (;;) {
-      const skipped = description.skippedFrom(this.seq + 1);
-      const end = skipped ? skipped[0] - 1 : last_seq;
-      await this.readTo(end, from, visit);
-      if (!skipped || this.seq < end) break;
-      this.seq = skipped[1];
+      const gap = skipped.from(this.seq + 1);
+      const end = gap ? gap[0] - 1 : state.last_seq;
+      await this.readTo(end, state.last_seq, from, visit);
+      if (!gap || this.seq < end) break;
+      this.seq = gap[1];
     }
-    if (this.seq === before && last_seq > before) await this.explainGap();
+    if (this.seq === before && state.last_seq > before) await this.explainGap();
+    if (state.last_seq < furthest) throw this.rolledBack(state.last_seq);
   }
 
-  /** Reads up to `lastSeq`, or to the first message that is missing. */
-  private async readTo(lastSeq: number, from: number, visit: BatchVisitor): Promise<void> {
-    for await (const { seq, bytes } of this.stream.readFrom(this.seq + 1, lastSeq)) {
+  /** Reads up to `end`, or to the first message that is missing. */
+  private async readTo(end: number, lastSeq: number, from: number, visit: BatchVisitor): Promise<void> {
+    for await (const { seq, bytes } of this.stream.readFrom(this.seq + 1, end)) {
       const { kind, position, payload } = this.decode(bytes, seq);
+      if (kind === CLOSED) throw this.rolledBack(lastSeq);
+      this.writers.add(writerOf(bytes));
       if (kind === TAKEOVER) this.parts = [];
       if (kind === SNAPSHOT) this.pointTo(JSON.parse(payload.toString()));
       if (kind === PART || kind === BATCH) {
@@ -159,26 +135,43 @@ export class StreamJournal implements Journal {
     }
   }
 
-  /** Rejects with a LostPlaceError if the stream is gone, or is not the one that was read. */
-  async inspect(): Promise<{ state: StreamState; description: StreamDescription }> {
+  /** Rejects with a RolledBackError if the stream is gone, has been emptied, or ends before `reached`. */
+  async inspect(reached = this.seq): Promise<{ state: StreamState; skipped: SkippedSequences }> {
     const { name } = this.stream;
-    const info = await this.stream.info().catch((error) => {
-      if (!hasCode(error, JetStreamApiCodes.StreamNotFound)) throw error;
-      throw new MissingStreamError(`stream not found: ${name}; if it is lost, see ebbd cluster reset-group`);
-    });
-    const { config, state, cluster } = info;
-    // Without a leader any copy may answer, and it may be behind.
-    if (config.num_replicas > 1 && !cluster?.leader) throw new Error(`stream ${name} has no leader`);
-    const description = new StreamDescription(info);
-    this.identity ??= description.identity;
-    if (this.identity !== description.identity) throw new LostPlaceError(`stream ${name} has been reset`);
-    return { state, description };
+    const info = await infoOf(this.place.nats, name);
+    if (!info) throw new RolledBackError(`stream ${name} is missing`, null);
+    if (!isLed(info)) throw new Error(`stream ${name} has no leader`);
+    const [{ state }, skipped] = [info, new SkippedSequences(info)];
+    const isEmptied = state.messages === 0 && state.last_seq > skipped.last;
+    if (isEmptied || state.last_seq < Math.max(reached, skipped.last)) throw this.rolledBack(state.last_seq);
+    return { state, skipped };
+  }
+
+  /** Call it before a load. With nothing read, only what lies outside the stream can show that it has gone backwards. */
+  async requireWhole(): Promise<void> {
+    await this.inspect(Math.max(await witnessed(this.place, this.group), this.furthest));
+  }
+
+  /** Rejects unless the stream still holds the last message that this journal read or wrote, or has been trimmed past it. */
+  async verify(): Promise<void> {
+    const { state } = await this.inspect();
+    if ((await this.requireOwnHistory(this.seq)) === CLOSED) throw this.rolledBack(state.last_seq);
+  }
+
+  /** Replaces what is left of a stream that has gone backwards with the replica, and goes on from there. */
+  async storeAgain(replica: Replica, { lastSeq }: RolledBackError): Promise<void> {
+    if (lastSeq !== null) await this.requireOwnHistory(lastSeq);
+    const replacement = { lastSeq, heldSeq: this.seq, furthest: this.furthest };
+    this.moveTo(await storeAgain(this.place, this.group, replica, replacement));
+    this.lastBatchSeq = 0;
   }
 
   async claim(): Promise<void> {
     this.writer = randomBytes(WRITER_BYTES);
     await this.exclusively(() => this.write(TAKEOVER, NOTHING));
     this.epoch = this.seq;
+    // A takeover must not wait for another stream, and the next one makes up for a failure.
+    noteReached(this.place, this.group, this.epoch).catch(() => undefined);
     this.parts = [];
   }
 
@@ -224,7 +217,7 @@ export class StreamJournal implements Journal {
     const pointer: Pointer = { object: SnapshotStore.newName(this.group), seq, position };
     this.unfinished = pointer.object;
     try {
-      await this.place.snapshots.write(pointer.object, chunks, Math.ceil(this.partBytes / 2));
+      await this.place.snapshots.write(pointer.object, chunks, () => this.seq);
       await this.exclusively(async () => {
         // An owner in between may have stored a later snapshot, and trimmed what this one needs.
         if (writer !== this.writer) throw new Error('the slot group changed hands meanwhile');
@@ -243,7 +236,10 @@ export class StreamJournal implements Journal {
     this.replaced = null;
     const trim = (): void => {
       if (this.trimTimer === timer) this.trimTimer = null;
-      void Promise.allSettled([this.trimTo(checkpointSeq), replaced && this.place.snapshots.remove(replaced)]);
+      // A stream that has gone backwards may need the old snapshot again, and the trim fails for such a stream.
+      this.trimTo(checkpointSeq)
+        .then(() => (replaced ? this.place.snapshots.remove(replaced) : undefined))
+        .catch(() => undefined);
     };
     const timer = setTimeout(trim, TRIM_DELAY_MS + performance.now() - this.taken.at).unref();
     this.trimTimer = timer;
@@ -272,6 +268,22 @@ export class StreamJournal implements Journal {
     });
   }
 
+  /**
+   * Gives the kind of a message, if it is there. One from an unknown writer means that the stream went backwards unnoticed, and
+   * that a later owner has gone on from there. Its writes must stand.
+   */
+  private async requireOwnHistory(seq: number): Promise<number | null> {
+    const stored = seq > 0 ? await this.stream.getInTurn({ seq }) : null;
+    const kind = stored && this.decode(stored.bytes, seq).kind;
+    if (stored && kind !== CLOSED && seq > this.startSeq && !this.writers.has(writerOf(stored.bytes)))
+      throw new LostPlaceError(`${this.nameOf(seq)} belongs to a later history than this node's copy`);
+    return kind;
+  }
+
+  private rolledBack(lastSeq: number): RolledBackError {
+    return new RolledBackError(`NATS has lost the end of stream ${this.stream.name}`, lastSeq);
+  }
+
   private decode(bytes: Buffer, seq: number): Message {
     return decodeMessage(bytes, this.nameOf(seq));
   }
@@ -296,7 +308,7 @@ export class StreamJournal implements Journal {
 
   private moveTo({ seq, position }: Mark): void {
     this.seq = seq;
-    this.checkpointSeq = seq;
+    this.checkpointSeq = this.startSeq = seq;
     this.position = position;
     this.parts = [];
   }
@@ -312,7 +324,6 @@ export class StreamJournal implements Journal {
   private async explainGap(): Promise<void> {
     const { seq, stream } = this;
     if (await stream.getInTurn({ seq: seq + 1 })) return;
-    if ((await this.inspect()).description.skips(seq + 1)) return;
     if (((await this.pointer())?.seq ?? 0) > seq) throw new LostPlaceError(`${this.nameOf(seq + 1)} has been trimmed`);
     throw new DamageError(`${this.nameOf(seq + 1)} is missing`);
   }
@@ -329,6 +340,7 @@ export class StreamJournal implements Journal {
     const bytes = encodeMessage({ kind, position: this.position, payload }, this.writer);
     try {
       this.seq = await this.stream.append(subject, bytes, this.seq);
+      this.writers.add(writerOf(bytes));
       this.place.snapshots.space.noteWritten(bytes.length);
     } catch (error) {
       this.writer = null;

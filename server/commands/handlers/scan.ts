@@ -56,8 +56,8 @@ function visibleTo({ user }: Session, pattern: string): (key: string) => boolean
 }
 
 /** A pattern cannot be tried on names that are not kept. An empty answer would make "delete by pattern" do nothing in silence. */
-function requireNames(stores: readonly Store[], pattern: string): void {
-  if (pattern === '*' || !stores.some(({ keyspace, time }) => keyspace.strings.hasLiveKey(time.now))) return;
+function requireNoStrings(stores: readonly Store[]): void {
+  if (!stores.some(({ keyspace, time }) => keyspace.strings.hasLiveKey(time.now))) return;
   throw new CommandError(
     'this database holds string keys, whose names are not kept, so no pattern can find them; delete them by name or with FLUSHDB, or give SCAN the TYPE of the other keys',
     'UNSUPPORTED',
@@ -66,7 +66,7 @@ function requireNames(stores: readonly Store[], pattern: string): void {
 
 export const SCAN_HANDLERS: Handlers = {
   *keys({ stores, args, session }) {
-    requireNames(stores, args[0]);
+    if (args[0] !== '*') requireNoStrings(stores);
     const matches = visibleTo(session, args[0]);
     const { keys, cursor } = yield* list(stores, 0, Number.POSITIVE_INFINITY, matches);
     if (cursor !== 0) throw new CommandError(`the keys come to more than ${MAX_LISTED_BYTES} bytes; use SCAN`);
@@ -86,7 +86,7 @@ export const SCAN_HANDLERS: Handlers = {
       else throw syntaxError();
       if (count < 1) throw syntaxError();
     }
-    if (type === null || type === 'string') requireNames(stores, pattern);
+    if (type === 'string' || (type === null && pattern !== '*')) requireNoStrings(stores);
     const matches = visibleTo(session, pattern);
     const accepts = (key: string, entry: Entry): boolean =>
       (type === null || type === typeOf(entry.plan)) && matches(key);
