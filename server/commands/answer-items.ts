@@ -80,7 +80,7 @@ export function writeRefusal(call: Call, { plan, filter }: Entry, refusal: ItemR
   writeError(call, isHeapFull ? HEAP_IS_FULL : explain(refusal, plan, request.end(index) - request.start(index)));
 }
 
-function writeError({ services, out }: Call, reply: string): void {
+export function writeError({ services, out }: Call, reply: string): void {
   services.stats.countError(reply);
   out.error(reply);
 }

@@ -13,8 +13,8 @@ import { DigestSet } from '../filters/dbf/digest-set.js';
 import type { Store } from '../keyspace/backend.js';
 import type { Entry } from '../keyspace/entry.js';
 import type { ItemOperation } from './answer-items.js';
-import { answerAlike, answerItems } from './answer-items.js';
-import type { Handlers } from './context.js';
+import { answerAlike, answerItems, writeError } from './answer-items.js';
+import type { Call, Handlers } from './context.js';
 import { isWordAt, lookUp, lookUpOrCreate, readCreation } from './filter-lookup.js';
 import { answerIfFound, FIRST_ITEM, writeChanged } from './items.js';
 import { requireFewItems } from './work-limits.js';
@@ -72,6 +72,15 @@ const FINISH: ItemOperation = {
   write: writeChanged,
 };
 
+/** DONE of a free item is an add, so while storage is full that item gets the `refusal` that an add would. */
+function finishOnlyClaimed(call: Call, refusal: string): ItemOperation {
+  return {
+    apply: (store, entry, lo, hi, now) =>
+      entry.filter.check(lo, hi, now) === 0 ? FREE : FINISH.apply(store, entry, lo, hi, now),
+    write: (out, answer) => (answer === FREE ? writeError(call, refusal) : FINISH.write(out, answer)),
+  };
+}
+
 export const CLAIM_HANDLERS: Handlers = {
   claim(call) {
     const { request, store } = call;
@@ -100,7 +109,9 @@ export const CLAIM_HANDLERS: Handlers = {
     const entry = lookUp(call);
     requireFewItems(items, entry?.plan.addWeight);
     call.out.array(items);
-    return answerIfFound(call, FIRST_ITEM, entry, FINISH, UNCHANGED);
+    const { growthRefusal } = call.services.backend;
+    const operation = growthRefusal ? finishOnlyClaimed(call, growthRefusal) : FINISH;
+    return answerIfFound(call, FIRST_ITEM, entry, operation, UNCHANGED);
   },
 
   release(call) {

@@ -49,6 +49,8 @@ const OPERATIONS: Handlers = { ...ITEM_OPERATIONS, ...FILTER_HANDLERS };
 
 /** The writes that full storage takes. Any other could be repeated until it had used up the room that these need. */
 const DELETES = /^(del(ex|ifeq)?|getdel|unlink|flush(db|all))$/;
+/** Full storage takes these too, since each claim ends only once. DONE refuses the items that nobody has claimed. */
+const ENDS_CLAIMS = /\.(done|release)$/;
 const QUICK = /^(ping|multi|del|unlink|exists|scard|type|p?ttl|p?expire(at|time)?|persist)$/;
 const NOT_QUEUED = /^(multi|exec|discard|quit|reset)$/;
 
@@ -59,7 +61,7 @@ export interface Command {
   readonly index: number;
   readonly write: boolean;
   readonly allocates: boolean;
-  /** True of a write that does not delete. */
+  /** True of a write that neither deletes nor ends a claim. */
   readonly grows: boolean;
   /** Whether it ends in items for the filter that its key names. */
   readonly hasItems: boolean;
@@ -83,7 +85,7 @@ const BY_NAME = new Map<string, Command>(
       index,
       write: flags.includes('write'),
       allocates: flags.includes('denyoom'),
-      grows: flags.includes('write') && !DELETES.test(name),
+      grows: flags.includes('write') && !DELETES.test(name) && !ENDS_CLAIMS.test(name),
       hasItems,
       quick: hasItems || name in STRING_HANDLERS || QUICK.test(name),
       needsNoUser: flags.includes('no_auth'),

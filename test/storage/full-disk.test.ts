@@ -217,7 +217,7 @@ it('takes no write on a full disk that could be repeated without end', () => {
       .map(({ name }) => name)
       .sort()
       .join(' '),
-  ).toBe('del delex delifeq flushall flushdb getdel unlink');
+  ).toBe('del delex delifeq flushall flushdb getdel replay.done replay.release unlink win.done win.release');
 });
 
 it('puts off a snapshot that would not fit, warns once, and goes on taking writes', async () => {
