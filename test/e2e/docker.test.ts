@@ -91,7 +91,6 @@ it("the Compose file's commands make a cluster that outlives a node and a NATS s
     Object.fromEntries(Object.entries(environment).map(([key, value]) => [key, mapped(String(value), name)]));
 
   const env = { PATH: NATS_PATH };
-  const cannotSync = (await run(NATS_SERVER, ['-v'], { env })).stdout.includes('v2.9.');
   const servers = services
     .filter(({ image }) => image?.startsWith('nats:'))
     .map((service) => {
@@ -99,7 +98,7 @@ it("the Compose file's commands make a cluster that outlives a node and a NATS s
       const text = mapped(readPage(join('docs/examples', source)), service.name).replace(`"${data}"`, `"${tempDir()}"`);
       expect(text).not.toMatch(/store_dir: "\/\w+"/);
       const file = join(tempDir(), 'nats.conf');
-      writeFileSync(file, cannotSync ? text.replace(/sync_interval.*/, '') : text);
+      writeFileSync(file, text);
       const args = service.command.map((word) => word.replace(mounted, file));
       return new Child(NATS_SERVER, args, { env: { ...env, ...envOf(service) } });
     });
