@@ -9,6 +9,9 @@ const CHECK_MS = 1000;
 const SWEEP_EVERY_CHECKS = 10;
 const NAMELESS_EVERY_CHECKS = 600;
 
+const FULL =
+  "NATS's storage is full; writes are refused until you delete keys or raise the account's max_file. If reads fail too, a server has reached its own limit: raise its max_file_store and restart it";
+
 /** Watches NATS's free storage, and removes from it what this node's groups no longer need. */
 export class StorageKeeper {
   readonly space: StorageSpace;
@@ -70,7 +73,7 @@ export class StorageKeeper {
     const { isShort } = this.space;
     if (isShort === this.wasShort) return;
     this.wasShort = isShort;
-    if (isShort) this.log.error("NATS's storage is full; only reads and deletes are served until there is room");
+    if (isShort) this.log.error(FULL);
     else this.log.info("NATS's storage has room again; writes resume");
   }
 }

@@ -1,9 +1,12 @@
 import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { createServer } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { Nats } from '../../server/cluster/jetstream/connection.js';
 import { spawnNode } from '../support/cluster.js';
 import { startNats } from '../support/nats.js';
-import { until } from '../support/processes.js';
+import { freePort } from '../support/ports.js';
+import { runEbbd, until } from '../support/processes.js';
 
 test.each([
   ['idle', 0],
@@ -21,6 +24,19 @@ test.each([
   for (let sent = 0; sent < messages; sent++) connection.publish('anything', randomBytes(512 * 1024));
   await until(() => events.includes('reconnect'), 'a reconnection', 20_000);
   expect(events).toEqual(['reconnecting', 'reconnect']);
+});
+
+test('a node refuses a server that greets it as NATS 2.9', async () => {
+  const port = await freePort();
+  const old = createServer((socket) => {
+    socket.write('INFO {"version":"2.9.10","proto":1,"headers":true,"jetstream":true,"max_payload":1048576}\r\n');
+    socket.on('data', (bytes) => bytes.includes('PING') && socket.write('PONG\r\n')).on('error', () => undefined);
+  }).listen(port, '127.0.0.1');
+  onTestFinished(() => void old.close());
+  await once(old, 'listening');
+  const { code, stderr } = await runEbbd(['serve', '--port', '0', '--nats', `nats://127.0.0.1:${port}`]);
+  expect(stderr).toContain('release 2.9.10, and ebbd needs 2.10 or later');
+  expect(code).toBe(1);
 });
 
 test('a node exits on SIGTERM while it is dialling a frozen NATS server', async () => {

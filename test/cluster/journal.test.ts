@@ -1,10 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { text } from 'node:stream/consumers';
+import { JetStreamApiError } from '@nats-io/jetstream';
 import { Objm } from '@nats-io/obj';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Nats } from '../../server/cluster/jetstream/connection.js';
 import { FencedError } from '../../server/cluster/jetstream/fenced-stream.js';
-import { Names, provision } from '../../server/cluster/jetstream/layout.js';
+import { changeShape, Names, provision, readShape } from '../../server/cluster/jetstream/layout.js';
 import { SnapshotStore } from '../../server/cluster/jetstream/snapshot-store.js';
 import { LostPlaceError, StreamJournal } from '../../server/cluster/jetstream/stream-journal.js';
 import { journalContract } from '../storage/journal-contract.js';
@@ -117,6 +118,22 @@ describe('the fence', () => {
   });
 });
 
+describe.each([10_071, 10_164])('a compare-and-set that NATS refuses with error %i', (code) => {
+  const lost = new JetStreamApiError({ code: 400, err_code: code, description: 'wrong last sequence' });
+
+  test('is a lost race for the settings, and a certain refusal for an append', async () => {
+    const place = await placeAt((await startNats()).url);
+    const [old, shape] = [await claimed(place), await readShape(place.nats, names)];
+    await claimed(place);
+    const publish = vi.spyOn(Object.getPrototypeOf(place.nats.js), 'publish').mockRejectedValue(lost);
+    onTestFinished(() => publish.mockRestore());
+    expect(await changeShape(place.nats, names, shape, { complete: true })).toBe(false);
+    const refusal = await old.append(0, Buffer.from('one')).catch((error) => error);
+    expect(refusal).toBeInstanceOf(FencedError);
+    expect(refusal.uncertain).toBe(false);
+  });
+});
+
 describe('an append whose answer is lost', () => {
   async function loseAnswer(deadlineMs?: number) {
     const server = await startNats();
@@ -148,7 +165,7 @@ describe('an append whose answer is lost', () => {
   });
 });
 
-// NATS 2.9 leaves a gap in the stream, NATS 2.10 lets the fence's counter run ahead, and later releases do neither.
+// NATS 2.10 lets the fence's counter run ahead of the stream, and later releases do not.
 describe("a write that meets the account's limit, on a stream of one copy", () => {
   const TO_THE_BRIM = [64 * 1024, 2048, 64, 0];
 
@@ -301,7 +318,7 @@ describe('the stream', () => {
     await save(owner, 'state');
     await until(async () => (await objectSubjects(place)).length === 2);
     const inUse = await objectSubjects(place);
-    await place.snapshots.write(SnapshotStore.newName(0), chunksOf('never pointed to'), 1024);
+    await place.snapshots.write(SnapshotStore.newName(0), chunksOf('never pointed to'), () => 0);
     await place.nats.js.publish(`$O.${names.snapshotsBucket}.C.${SnapshotStore.newName(0)}`, 'a chunk');
     const sweep = async (journal: StreamJournal) =>
       journal.removeOrphans((await place.snapshots.list()).get(0), () => journal.append(0, Buffer.from('x')));
@@ -312,10 +329,11 @@ describe('the stream', () => {
   });
 
   test('keeps an object that the NATS client wrote, and loses nameless chunks at the second look', async () => {
-    const place = await placeAt((await startNats()).url);
+    const place = await placeAt((await startNats('max_payload: 4096')).url);
+    const ours = 'ours, in chunks'.repeat(200);
     const objects = await new Objm(place.nats.js).open(names.snapshotsBucket);
     await objects.putBlob({ name: 'group-0-theirs' }, Buffer.from('theirs'));
-    await place.snapshots.write('group-0-ours', chunksOf('ours, in chunks'), 4);
+    await place.snapshots.write('group-0-ours', chunksOf(ours), () => 0);
     const inUse = await objectSubjects(place);
     await place.nats.js.publish(`$O.${names.snapshotsBucket}.C.unfinished`, 'a chunk');
     await place.snapshots.removeNameless();
@@ -323,11 +341,12 @@ describe('the stream', () => {
     await place.snapshots.removeNameless();
     expect(await objectSubjects(place)).toEqual(inUse);
     expect(await text(place.snapshots.read('group-0-theirs'))).toBe('theirs');
-    expect(Buffer.from(await objects.getBlob('group-0-ours')).toString()).toBe('ours, in chunks');
+    expect(Buffer.from(await objects.getBlob('group-0-ours')).toString()).toBe(ours);
   });
 
   test('gets each chunk of a snapshot once, though answers are lost', async () => {
-    const place = await placeAt((await startNats()).url);
+    const place = await placeAt((await startNats('max_payload: 4096')).url);
+    const state = 'a'.repeat(2048) + 'b'.repeat(1500);
     const publish = place.nats.js.publish.bind(place.nats.js);
     let calls = 0;
     vi.spyOn(place.nats.js, 'publish').mockImplementation(async (...args) => {
@@ -335,21 +354,26 @@ describe('the stream', () => {
       if (calls++ % 3 === 0) throw new Error('timeout');
       return ack;
     });
-    await place.snapshots.write('group-0-a', chunksOf('aaaaaaaabbbbcc'), 4);
-    expect(await text(place.snapshots.read('group-0-a'))).toBe('aaaaaaaabbbbcc');
+    await place.snapshots.write('group-0-a', chunksOf(state), () => 0);
+    expect(await text(place.snapshots.read('group-0-a'))).toBe(state);
   });
 
-  test('is never purged if it is replicated, whatever release the connected server is', async () => {
-    const place = await placeAt((await startNatsCluster())[0].url);
-    Object.assign(place.nats.connection.info, { version: '2.15.1', cluster: undefined });
-    const purges = place.nats.connection.subscribe('$JS.API.STREAM.PURGE.>');
-    const owner = await until(() => claimed(place).catch(() => false));
-    for (let position = 0; position < 200; position++) await owner.append(position, Buffer.from('x'));
-    await save(owner, 'old');
-    await save(owner, 'state');
-    await until(async () => (await place.nats.manager.streams.info(STREAM)).state.messages === 1);
-    await until(async () => (await objectSubjects(place)).length === 2);
-    expect(purges.getReceived()).toBe(0);
+  test('opens with the gaps that NATS 2.9 left, if its description lists them', async () => {
+    const place = await placeAt((await startNats()).url);
+    const { streams } = place.nats.manager;
+    const first = await claimed(place);
+    await save(first, 'state');
+    await first.append(0, Buffer.from('one'));
+    // A skipped message may be missing, or may have come back.
+    const gone = await place.nats.js.publish(names.subject(0, 'log'), 'refused');
+    const back = await place.nats.js.publish(names.subject(0, 'snapshot'), 'refused');
+    await streams.deleteMessage(STREAM, gone.seq);
+    await streams.update(STREAM, { description: `skipped ${gone.seq}-${back.seq}` });
+    await (await claimed(place)).append(3, Buffer.from('two'));
+    const reader = new StreamJournal(place, 0);
+    await reader.requireWhole();
+    expect(await text((await reader.loadSnapshot()).chunks)).toBe('state');
+    expect(await batchesOf(reader)).toEqual(['one', 'two']);
   });
 
   test('and a snapshot can be read by many at once, without NATS dropping the connection as too slow', async () => {

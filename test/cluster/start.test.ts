@@ -1,9 +1,5 @@
-import { once } from 'node:events';
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { connect as dial } from 'node:net';
-import { pipeline } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { createServer } from 'node:tls';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { Nats } from '../../server/cluster/jetstream/connection.js';
 import { Names, provision, readShape } from '../../server/cluster/jetstream/layout.js';
@@ -155,20 +151,10 @@ test('a certificate is verified against the address that was dialled, on reconne
 
 test('TLS can come before the greeting, and without the flag the log names it', async () => {
   const { ca, byAddress } = makeCertificates();
-  const [cert, key] = [byAddress.cert, byAddress.key].map((path) => readFileSync(path));
-  const nats = await startNats();
-  // NATS 2.9 has no handshake_first, so this front does the handshake, and says so in the greeting as NATS would.
-  const front = createServer({ cert, key }, async (near) => {
-    const far = dial(nats.port, '127.0.0.1');
-    pipeline(near, far, () => undefined);
-    far.once('data', (greeting) => {
-      near.write(String(greeting).replace('{', '{"tls_required":true,'));
-      pipeline(far, near, () => undefined);
-    });
-  }).listen(await freePort(), '127.0.0.1');
-  onTestFinished(() => void front.close());
-  await once(front, 'listening');
-  const url = `tls://127.0.0.1:${(front.address() as { port: number }).port}`;
+  const { port } = await startNats(
+    `tls { cert_file: "${byAddress.cert}", key_file: "${byAddress.key}", handshake_first: true }`,
+  );
+  const url = `tls://127.0.0.1:${port}`;
   const without = new Child(process.execPath, [EBBD, ...serve(url, '--nats-ca', ca)]);
   await expectToServe(url, '--nats-ca', ca, '--nats-tls-handshake', 'first');
   await without.waitFor(/needs --nats-tls-handshake first/);

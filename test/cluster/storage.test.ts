@@ -1,13 +1,14 @@
 import { randomBytes } from 'node:crypto';
+import { appendFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { Nats } from '../../server/cluster/jetstream/connection.js';
-import { StreamDescription } from '../../server/cluster/jetstream/description.js';
 import { Names } from '../../server/cluster/jetstream/layout.js';
 import { SnapshotStore } from '../../server/cluster/jetstream/snapshot-store.js';
 import { RESERVE_BYTES } from '../../server/cluster/jetstream/storage-space.js';
 import { keyInGroup, spawnNode, startCluster } from '../support/cluster.js';
-import { fillStorage, limitedAccount, startNats } from '../support/nats.js';
+import { fillStorage, limitedAccount, planNatsCluster, startNats, untilFormed } from '../support/nats.js';
+import { readPage } from '../support/pages.js';
 import { runEbbd, until } from '../support/processes.js';
 
 const names = new Names('default');
@@ -70,20 +71,78 @@ function idsOf(batch: number) {
 test.each([
   ["a server's", '', 'max_file_store: 8MB'],
   ["an account's", limitedAccount('8MB'), ''],
-])('at %s limit the log says why, reads go on, and DEL brings writes back', async (_whose, config, jetstream) => {
-  const server = await startNats(config, jetstream);
-  const { redis, child } = await spawnNode(server.url, GROUPS);
-  await (await inspect(server)).untilReserved();
-  await served(() => redis.call('win.add', KEPT, 'a'));
-  let refusal = null;
-  let batch = 0;
-  for (; !refusal; batch++) refusal = await redis.call('win.madd', LOST, ...idsOf(batch)).then(() => null, String);
-  expect(refusal, child.stdout + child.stderr).toContain("MISCONF NATS's storage is full");
-  await child.waitFor(/NATS's storage is full; only reads and deletes/);
-  expect(await redis.call('win.check', LOST, idsOf(batch - 2).at(-1))).toBe(1);
-  expect(await redis.del(LOST)).toBe(1);
-  expect(await served(() => redis.call('win.madd', KEPT, 'a', 'b'))).toEqual([0, 1]);
-  await child.waitFor(/has room again/);
+])(
+  'at %s limit the log says why, reads go on, claims end, and DEL brings writes back',
+  async (_whose, config, jetstream) => {
+    const server = await startNats(config, jetstream);
+    const { redis, child } = await spawnNode(server.url, GROUPS);
+    await (await inspect(server)).untilReserved();
+    await served(() => redis.call('win.add', KEPT, 'a'));
+    await redis.call('win.claim', KEPT, 'token', 'lease', '5m', 'items', 'finished', 'failed');
+    let refusal = null;
+    let batch = 0;
+    for (; !refusal; batch++) refusal = await redis.call('win.madd', LOST, ...idsOf(batch)).then(() => null, String);
+    expect(refusal, child.stdout + child.stderr).toContain("MISCONF NATS's storage is full");
+    await child.waitFor(/NATS's storage is full; .*delete keys/);
+    expect(await redis.call('win.check', LOST, idsOf(batch - 2).at(-1))).toBe(1);
+    const [finished, free, done] = await redis.call('win.done', KEPT, 'finished', 'free', 'a');
+    expect([finished, String(free), done]).toEqual([1, expect.stringContaining('MISCONF'), 0]);
+    expect(await redis.call('win.release', KEPT, 'token', 'failed')).toEqual([1]);
+    expect(await redis.call('win.mcheck', KEPT, 'finished', 'free', 'failed')).toEqual([1, 0, 0]);
+    expect(await redis.del(LOST)).toBe(1);
+    expect(await served(() => redis.call('win.madd', KEPT, 'a', 'b'))).toEqual([0, 1]);
+    await child.waitFor(/has room again/);
+  },
+);
+
+describe('three NATS servers', () => {
+  /** The limits of the shipped configuration, with 2 MB for each GB. */
+  const shipped = (name: string) =>
+    `${2 * Number(new RegExp(`${name}: (\\d+)GB`).exec(readPage('docs/examples/nats.conf'))[1])}MB`;
+
+  async function fill(account: string, jetstream: string) {
+    const servers = await planNatsCluster(jetstream);
+    for (const { file } of servers) appendFileSync(file, account);
+    await untilFormed(await Promise.all(servers.map((server) => server.start())));
+    const urls = servers.map(({ url }) => url).join();
+    const { redis, child } = await spawnNode(urls, GROUPS);
+    await (await inspect(servers[0])).untilReserved();
+    await served(() => redis.call('win.add', KEPT, 'a'));
+    let isFull = false;
+    const logged = child.waitFor(/storage is full; .*raise its max_file_store/).finally(() => {
+      isFull = true;
+    });
+    for (let batch = 0; !isFull; batch++)
+      await Promise.race([logged, redis.call('win.madd', LOST, ...idsOf(batch)).catch(() => sleep(50))]);
+    return { servers, urls, redis, child };
+  }
+
+  test('with the shipped limits stay below their own, so a node can join, and reads and DEL go on', async () => {
+    const { servers, urls, redis, child } = await fill(
+      limitedAccount(shipped('max_file')),
+      `max_file_store: ${shipped('max_file_store')}`,
+    );
+    await expect(redis.call('win.add', KEPT, 'b')).rejects.toThrow("MISCONF NATS's storage is full");
+    expect(await redis.call('win.check', KEPT, 'a')).toBe(1);
+    await child.stop();
+    const next = await spawnNode(urls, GROUPS);
+    expect(await served(() => next.redis.del(LOST))).toBe(1);
+    expect(await served(() => next.redis.call('win.madd', KEPT, 'a', 'b'))).toEqual([0, 1]);
+    for (const server of servers) expect(server.child.stderr).not.toMatch(/resource limits exceeded for server/);
+  });
+
+  test('that reach their own limit are not said to have room until the way out in the log is taken', async () => {
+    const { servers, redis, child } = await fill('', 'max_file_store: 8MB');
+    // By then the node has measured the storage again, and has found the reserve that it could not delete.
+    await sleep(6000);
+    expect(child.stdout).not.toContain('has room again');
+    await Promise.all(servers.map((server) => server.child.stop()));
+    for (const server of servers) server.configure('max_file_store: 64MB');
+    await Promise.all(servers.map((server) => server.start()));
+    await child.waitFor(/has room again/);
+    expect(await served(() => redis.call('win.check', KEPT, 'a'))).toBe(1);
+    expect(await served(() => redis.call('win.add', KEPT, 'b'))).toBe(1);
+  });
 });
 
 test('a group comes back by itself after another program has filled the account, though its owner has gone', async () => {
@@ -103,11 +162,6 @@ test('a group comes back by itself after another program has filled the account,
   await free();
   const { redis } = await spawnNode(server.url, GROUPS);
   expect(await served(() => redis.call('win.madd', KEPT, 'a', 'b'))).toEqual([0, 1]);
-  // If NATS left a gap, a snapshot follows and the gap is trimmed away.
-  await until(async () => {
-    const info = await nats.manager.streams.info(names.stream(0));
-    return new StreamDescription(info).lastSkipped < info.state.first_seq;
-  });
 });
 
 describe('cluster reset-group', () => {
@@ -130,12 +184,12 @@ describe('cluster reset-group', () => {
     expect(await refusalOf('2', '--data-is-lost')).toContain('has slot groups 0 to 1');
     expect(await refusalOf('1', '--data-is-lost')).toContain('slot group 1 is healthy');
     for (const name of (await snapshots.list()).get(1)) await snapshots.remove(name);
-    expect(await refusalOf('1', '--data-is-lost')).toContain('still serves slot group 1; send it SAVE');
+    expect(await refusalOf('1', '--data-is-lost')).toContain('still has slot group 1 in memory; send it SAVE');
     await node.child.stop();
     const starting = spawnNode(server.url, GROUPS);
-    expect(await refusalOf('1')).toContain('nothing was changed; --data-is-lost gives up every filter in slots 8192-');
+    expect(await refusalOf('1')).toContain('nothing was changed; --data-is-lost keeps 0 of the keys in slots 8192-');
     const { code, stdout } = await reset('1', '--data-is-lost');
-    expect(stdout).toMatch(/is not in the object store.\nGave up every filter in slots 8192-16383/);
+    expect(stdout).toMatch(/is not in the object store.\nKept 0 of the keys in slots 8192-16383/);
     expect(code).toBe(0);
     const { redis } = await starting;
     expect(await served(() => redis.call('win.add', LOST, 'a'))).toBe(1);
@@ -160,15 +214,15 @@ describe('cluster reset-group', () => {
     expect(await served(() => redis.call('win.add', LOST, 'a'))).toBe(1);
     expect(await redis.save()).toBe('OK');
   });
+});
 
-  test('brings back a group whose stream went from under a running node, which FLUSHALL had skipped', async () => {
-    const { node, reset, nats } = await startWithData();
-    await nats.manager.streams.delete(names.stream(1));
-    await node.child.waitFor(/if it is lost, see ebbd cluster reset-group/);
-    await expect(node.redis.flushall()).rejects.toThrow('skipped those that no node serves: 1');
-    expect(await node.redis.exists(KEPT)).toBe(0);
-    expect((await reset('1', '--data-is-lost')).stdout).toContain(`stream ${names.stream(1)} is missing`);
-    expect(await served(() => node.redis.call('win.add', LOST, 'a'))).toBe(1);
-    expect(await node.redis.flushall()).toBe('OK');
-  });
+test('a stream that is deleted under a running node is stored again by it', async () => {
+  const server = await startNats();
+  const node = await spawnNode(server.url, GROUPS);
+  await served(() => node.redis.call('win.add', LOST, 'a'));
+  await (await inspect(server)).nats.manager.streams.delete(names.stream(1));
+  await node.child.waitFor(/stored a slot group again/);
+  await node.child.stop('SIGKILL');
+  const { redis } = await spawnNode(server.url, GROUPS);
+  expect(await served(() => redis.call('win.madd', LOST, 'a', 'b'))).toEqual([0, 1]);
 });

@@ -34,6 +34,11 @@ export class StorageSpace {
   private fullAt = Number.NEGATIVE_INFINITY;
   /** The bytes in use when NATS last refused a write. */
   private metLimit = Number.POSITIVE_INFINITY;
+  /** The snapshot store's last sequence, as last measured and as known when NATS last refused a write. */
+  private lastSeq = 0;
+  private seqWhenFull = 0;
+  /** What `Nats.reconnects` was then. */
+  private reconnectsWhenFull = 0;
   private spending: Promise<void> | null = null;
   private readonly stream: FencedStream;
   private readonly fullSubject: string;
@@ -88,7 +93,9 @@ export class StorageSpace {
   async check(stateBytes: number, makesReserve: boolean): Promise<void> {
     const sinceFull = performance.now() - this.fullAt;
     const wasShort = this.isShort;
-    if (sinceFull > TRUST_LIMIT_MS) this.metLimit = Number.POSITIVE_INFINITY;
+    // A server's limit is raised by a restart.
+    if (sinceFull > TRUST_LIMIT_MS || this.nats.reconnects > this.reconnectsWhenFull)
+      this.metLimit = Number.POSITIVE_INFINITY;
     const usedBefore = this.used;
     const reserveBytes = await this.measure();
     // Other nodes' writes show only at the next check, so room is kept for them to go on at twice their rate.
@@ -98,7 +105,7 @@ export class StorageSpace {
     // It takes more room to resume than to go on, so that a nearly full store does not flap.
     this.kept = forSnapshot + 2 * byOthers + (wasShort ? RESERVE_BYTES : RESERVE_BYTES / 2);
     if (sinceFull < SETTLE_MS || this.spending) return;
-    if (reserveBytes < RESERVE_BYTES) {
+    if (reserveBytes < RESERVE_BYTES || (this.spent && !(await this.isReserveNew()))) {
       if (makesReserve && this.freeBytes >= this.kept + 2 * RESERVE_BYTES) await this.makeReserve();
     } else if (performance.now() - this.fullAt >= sinceFull) {
       this.spent = false;
@@ -113,6 +120,14 @@ export class StorageSpace {
   private markFull(): void {
     this.spent = true;
     this.fullAt = performance.now();
+    this.seqWhenFull = this.lastSeq;
+    this.reconnectsWhenFull = this.nats.reconnects;
+  }
+
+  /** Full servers may fail to delete the reserve, so only one that was made after the refusal shows that there is room. */
+  private async isReserveNew(): Promise<boolean> {
+    const last = await this.stream.get({ last_by_subj: `${this.chunks}.reserve` });
+    return last !== null && last.seq > this.seqWhenFull;
   }
 
   /** Gives the size of the reserve. */
@@ -123,6 +138,7 @@ export class StorageSpace {
       manager.getAccountInfo(),
       manager.streams.info(this.stream.name, { subjects_filter: subject }),
     ]);
+    this.lastSeq = state.last_seq;
     const replicas = config.num_replicas;
     const tier = account.tiers?.[`R${replicas}` as 'R1'];
     // An account's use counts every copy, and so does its limit unless that is a tier's.
