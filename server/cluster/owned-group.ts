@@ -108,8 +108,7 @@ export class OwnedGroup implements Store {
     if (!this.writable || performance.now() - this.maintainedAt < MAINTENANCE_MS) return;
     this.maintainedAt = performance.now();
     if (keyspace.size + keyspace.strings.count > 0) this.recorder.records.markTime(this.time.now);
-    // An empty group appends nothing, and no append shows that a stream has been purged.
-    journal.inspect().catch((error) => error instanceof RolledBackError && this.onStreamLost(error));
+    void this.checkStream();
     const mostMessages = Math.max(MIN_LOG_MESSAGES, snapshotter.snapshotBytes / SNAPSHOT_BYTES_PER_MESSAGE);
     const { isShort } = journal.place.snapshots.space;
     const isDue = journal.seq - journal.checkpointSeq > mostMessages;
@@ -171,9 +170,16 @@ export class OwnedGroup implements Store {
     replica.snapshotStart = replica.position - snapshotter.logBytes;
   }
 
-  private onStreamLost(error: RolledBackError): void {
-    // An append in flight finds out for itself, unless the stream was purged. The next check then sees to it.
-    if (this.recorder.inFlight === null) this.fail(error);
+  /** An empty group appends nothing, and no append shows that the stream has been purged. */
+  private async checkStream(): Promise<void> {
+    const { journal, snapshotter } = this;
+    try {
+      const { state } = await journal.inspect();
+      if (state.first_seq > journal.checkpointSeq + 1 && !snapshotter.saving && this.writable) await snapshotter.save();
+    } catch (error) {
+      // An append in flight finds out for itself.
+      if (error instanceof RolledBackError && this.recorder.inFlight === null) this.fail(error);
+    }
   }
 
   private async removeOrphans(stored: Iterable<string>): Promise<void> {

@@ -1,9 +1,11 @@
-import { appendFileSync } from 'node:fs';
+import { appendFileSync, cpSync, rmSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { jetstreamManager } from '@nats-io/jetstream';
+import { connect } from '@nats-io/transport-node';
 import { expect, onTestFailed, test } from 'vitest';
-import { keyInGroup, spawnWatchedNode, untilBalanced, type WatchedNode } from '../support/cluster.js';
+import { keyInGroup, ownerOf, spawnWatchedNode, untilBalanced, type WatchedNode } from '../support/cluster.js';
 import { fillStorage, Link, limitedAccount, type NatsServer, planNatsCluster, untilFormed } from '../support/nats.js';
-import { until } from '../support/processes.js';
+import { tempDir, until } from '../support/processes.js';
 import { Random } from '../support/random.js';
 import { checkHistory, finalChecks, NO_FAULTS, Racers } from './history.js';
 import { MAX_HIDDEN_MS, OutageWatch } from './outage-watch.js';
@@ -12,6 +14,9 @@ import { MAX_HIDDEN_MS, OutageWatch } from './outage-watch.js';
 const ROUNDS = Number(process.env.EBBD_FAULT_ROUNDS ?? 1);
 const SEED = Number(process.env.EBBD_FAULT_SEED ?? 1);
 const GROUPS = 6;
+const BALLAST_ITEMS = '8000000';
+/** A pattern that leaves only some of the faults. */
+const ONLY = new RegExp(process.env.EBBD_FAULTS ?? '');
 
 class Scene {
   nodes: (WatchedNode & { links: Link[] })[] = [];
@@ -22,7 +27,12 @@ class Scene {
 
   async addNode() {
     const links = await Promise.all(this.servers.map((server) => Link.to(server)));
-    const node = await spawnWatchedNode(links.map(({ url }) => url).join(), ['--groups', String(GROUPS)]);
+    const node = await spawnWatchedNode(links.map(({ url }) => url).join(), [
+      '--groups',
+      String(GROUPS),
+      '--maxmemory',
+      '256mb',
+    ]);
     this.nodes.push({ ...node, links });
     this.racers?.aimAt(this.nodes);
   }
@@ -33,6 +43,35 @@ class Scene {
     await harm(node);
     await this.balanced();
     return node;
+  }
+
+  /** Freezes a node for as long as `harm` takes. Half of the time the others take its groups over first. */
+  async whileFrozen(harm: () => Promise<unknown>) {
+    const [node] = this.nodes.splice(this.random.below(this.nodes.length), 1);
+    node.child.process.kill('SIGSTOP');
+    if (this.random.below(2) === 0) await this.balanced();
+    await harm();
+    await sleep(this.random.below(3000));
+    node.child.process.kill('SIGCONT');
+    this.nodes.push(node);
+  }
+
+  async workersGetOn(what: string) {
+    const { progress } = this.racers;
+    await until(() => this.racers.progress > progress + 3000, `the workers to get on ${what}`);
+  }
+
+  /** Asks the owner of a key until it has an answer. */
+  insist(command: string, key: string, ...args: string[]) {
+    const ask = async () => (await ownerOf(key, this.nodes)).redis.call(command, key, ...args);
+    return until(
+      () =>
+        ask().then(
+          () => true,
+          ({ message }) => sleep(100).then(() => /exists/.test(message)),
+        ),
+      command,
+    );
   }
 
   balanced() {
@@ -48,6 +87,67 @@ class Scene {
     }, `every node to say ${status}`);
   }
 }
+
+type Around = (harm: () => Promise<unknown>) => Promise<unknown>;
+
+/** Each of these is done by itself, and with a node frozen `around` its worst moment. */
+const COMBINED: Record<string, (scene: Scene, around: Around) => Promise<unknown>> = {
+  async 'cut the power to NATS, which loses its last writes'(scene, around) {
+    const { servers } = scene;
+    const kept = servers.map(() => tempDir());
+    for (const { child } of servers) child.process.kill('SIGSTOP');
+    await sleep(20);
+    for (const [at, { storeDir }] of servers.entries()) cpSync(storeDir, kept[at], { recursive: true });
+    for (const { child } of servers) child.process.kill('SIGCONT');
+    await scene.balanced();
+    await scene.workersGetOn('before the power is cut');
+    await around(async () => {
+      await Promise.all(servers.map(({ child }) => child.stop('SIGKILL')));
+      for (const [at, { storeDir }] of servers.entries()) {
+        rmSync(storeDir, { recursive: true });
+        cpSync(kept[at], storeDir, { recursive: true });
+        rmSync(kept[at], { recursive: true });
+      }
+      await untilFormed(await Promise.all(servers.map((server) => server.start())));
+    });
+  },
+  async 'empty a stream'(scene, around) {
+    const connection = await connect({ servers: scene.servers.map(({ url }) => url) });
+    const { streams } = await jetstreamManager(connection, { checkAPI: false });
+    const group = scene.random.below(GROUPS);
+    const name = `ebbd_default_${group}`;
+    await around(() => until(() => streams.purge(name).catch(() => sleep(200)), 'a purge'));
+    const pointer = { last_by_subj: `ebbd.default.${group}.snapshot` };
+    await until(() => sleep(200).then(() => streams.getMessage(name, pointer).catch(() => null)), 'a new snapshot');
+    await connection.close();
+  },
+  async 'fill the storage of all three servers, and free it'(scene, around) {
+    let free = null;
+    await around(async () => {
+      free = await fillStorage(scene.servers);
+    });
+    const node = scene.random.pick(scene.nodes);
+    await until(() => sleep(100).then(async () => (await node.metrics()).ebbd_nats_storage_full === 1), 'the metric');
+    await scene.allSay(503);
+    expect((await node.metrics()).ebbd_nats_storage_free_bytes).toBeLessThan(8 * 1024 * 1024);
+    await free();
+  },
+  async 'drain a node near the memory limit'(scene, around) {
+    while (scene.nodes.length > 3) await FAULTS['drain a node'](scene);
+    // A node owns two groups and is the standby of two, which comes to about 88% of its limit.
+    const keys = Array.from({ length: GROUPS }, (_key, group) => `{${keyInGroup(group, GROUPS)}}ballast`);
+    for (const key of keys) await scene.insist('win.reserve', key, 'WINDOW', '1d', 'CAPACITY', BALLAST_ITEMS);
+    const [{ child }] = scene.nodes.splice(scene.random.below(scene.nodes.length), 1);
+    let stopped = null;
+    await around(async () => {
+      stopped = child.stop('SIGTERM');
+    });
+    expect(await stopped).toBe(0);
+    await scene.balanced();
+    for (const key of keys) await scene.insist('win.add', `${key}:new`, 'id');
+    for (const key of keys) await scene.insist('del', key, `${key}:new`);
+  },
+};
 
 const FAULTS: Record<string, (scene: Scene) => Promise<unknown>> = {
   async 'kill a node'(scene) {
@@ -83,19 +183,16 @@ const FAULTS: Record<string, (scene: Scene) => Promise<unknown>> = {
     await node.beBusy(2500 + scene.random.below(1500));
     await node.redis.ping();
   },
-  async 'fill storage, and free it'(scene) {
-    const free = await fillStorage(scene.servers);
-    const node = scene.random.pick(scene.nodes);
-    await until(() => sleep(100).then(async () => (await node.metrics()).ebbd_nats_storage_full === 1), 'the metric');
-    await scene.allSay(503);
-    expect((await node.metrics()).ebbd_nats_storage_free_bytes).toBeLessThan(8 * 1024 * 1024);
-    await free();
-  },
   'add a node': (scene) => scene.addNode(),
   'drain a node': (scene) => scene.lose(async ({ child }) => expect(await child.stop('SIGTERM')).toBe(0)),
 };
 
-test(`no id is new twice or lost through every fault (seed ${SEED})`, { timeout: 240_000 * ROUNDS }, async () => {
+for (const [name, fault] of Object.entries(COMBINED)) {
+  FAULTS[name] = (scene) => fault(scene, (harm) => harm());
+  FAULTS[`${name}, with an owner frozen`] = (scene) => fault(scene, (harm) => scene.whileFrozen(harm));
+}
+
+test(`no id is new twice or lost through every fault (seed ${SEED})`, { timeout: 480_000 * ROUNDS }, async () => {
   const servers = await planNatsCluster();
   for (const { file } of servers) appendFileSync(file, limitedAccount('96MB'));
   const scene = new Scene(await untilFormed(await Promise.all(servers.map((server) => server.start()))));
@@ -116,10 +213,9 @@ test(`no id is new twice or lost through every fault (seed ${SEED})`, { timeout:
   const startedAt = performance.now();
 
   for (let round = 0; round < ROUNDS; round++) {
-    for (const left = Object.keys(FAULTS); left.length > 0; ) {
+    for (const left = Object.keys(FAULTS).filter((name) => ONLY.test(name)); left.length > 0; ) {
       const [fault] = left.splice(random.below(left.length), 1);
-      const { progress } = racers;
-      await until(() => racers.progress > progress + 3000, `the workers to get on before "${fault}"`);
+      await scene.workersGetOn(`before "${fault}"`);
       await random.pick(scene.nodes).redis.call('bgsave', 'schedule');
       await sleep(random.below(50));
       done.push(`${new Date().toISOString()} ${fault}`);
