@@ -14,7 +14,7 @@ import { MAX_HIDDEN_MS, OutageWatch } from './outage-watch.js';
 const ROUNDS = Number(process.env.EBBD_FAULT_ROUNDS ?? 1);
 const SEED = Number(process.env.EBBD_FAULT_SEED ?? 1);
 const GROUPS = 6;
-const BALLAST_ITEMS = '8000000';
+const BALLAST_ITEMS = '8400000';
 /** A pattern that leaves only some of the faults. */
 const ONLY = new RegExp(process.env.EBBD_FAULTS ?? '');
 

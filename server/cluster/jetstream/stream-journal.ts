@@ -108,7 +108,7 @@ export class StreamJournal implements Journal {
       if (!gap || this.seq < end) break;
       this.seq = gap[1];
     }
-    if (this.seq === before && state.last_seq > before) await this.explainGap();
+    if (this.seq === before && state.last_seq > before) await this.explainGap(state);
     if (state.last_seq < furthest) throw this.rolledBack(state.last_seq);
   }
 
@@ -149,13 +149,15 @@ export class StreamJournal implements Journal {
 
   /** Call it before a load. With nothing read, only what lies outside the stream can show that it has gone backwards. */
   async requireWhole(): Promise<void> {
-    await this.inspect(Math.max(await witnessed(this.place, this.group), this.furthest));
+    const { state } = await this.inspect(Math.max(await witnessed(this.place, this.group), this.furthest));
+    await this.requireStart(state);
   }
 
   /** Rejects unless the stream still holds the last message that this journal read or wrote, or has been trimmed past it. */
   async verify(): Promise<void> {
     const { state } = await this.inspect();
     if ((await this.requireOwnHistory(this.seq)) === CLOSED) throw this.rolledBack(state.last_seq);
+    await this.requireStart(state);
   }
 
   /** Replaces what is left of a stream that has gone backwards with the replica, and goes on from there. */
@@ -280,6 +282,15 @@ export class StreamJournal implements Journal {
     return kind;
   }
 
+  /** A stream that was purged, and then written to again, lacks messages that its snapshot needs. */
+  private async requireStart({ first_seq, last_seq }: StreamState): Promise<void> {
+    if (first_seq <= this.checkpointSeq + 1) return;
+    const needed = ((await this.pointer())?.seq ?? 0) + 1;
+    const { skipped } = await this.inspect();
+    if (first_seq > (skipped.has(needed) ? skipped.last + 1 : needed))
+      throw new RolledBackError(`NATS has lost the start of stream ${this.stream.name}`, last_seq);
+  }
+
   private rolledBack(lastSeq: number): RolledBackError {
     return new RolledBackError(`NATS has lost the end of stream ${this.stream.name}`, lastSeq);
   }
@@ -321,10 +332,11 @@ export class StreamJournal implements Journal {
     }
   }
 
-  private async explainGap(): Promise<void> {
+  private async explainGap(state: StreamState): Promise<void> {
     const { seq, stream } = this;
     if (await stream.getInTurn({ seq: seq + 1 })) return;
     if (((await this.pointer())?.seq ?? 0) > seq) throw new LostPlaceError(`${this.nameOf(seq + 1)} has been trimmed`);
+    await this.requireStart(state);
     throw new DamageError(`${this.nameOf(seq + 1)} is missing`);
   }
 
