@@ -1,9 +1,12 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { Cluster } from 'ioredis';
 import { Cluster as Cluster5 } from 'ioredis5';
 import { createCluster } from 'redis';
 import { expect, onTestFinished, test } from 'vitest';
 import { keyInGroup, ownerOf, slotOfKey, startCluster } from '../support/cluster.js';
-import { run, runEbbd } from '../support/processes.js';
+import { blocksOf, readPage } from '../support/pages.js';
+import { Child, ROOT, run, runEbbd, tempDir } from '../support/processes.js';
 import { RawClient, refusal } from '../support/raw-client.js';
 
 const KEYS = Array.from({ length: 16 }, (_key, group) => keyInGroup(group));
@@ -92,3 +95,61 @@ test('a node speaks the Redis Cluster protocol, and `ebbd cluster status` shows 
   expect(rows.filter(([, owning, standby]) => owning !== standby)).toHaveLength(16);
   expect(code).toBe(0);
 });
+
+test('a plain client gets MOVED for the keys of other nodes, as "Coming from Redis" says', async () => {
+  const { nodes } = await startCluster(2);
+  const replies = await Promise.all(
+    KEYS.map((key) => nodes[0].redis.set(key, '1', 'NX').catch(({ message }) => message.split(' ')[0])),
+  );
+  expect(new Set(replies)).toEqual(new Set(['OK', 'MOVED']));
+  expect(readPage('docs/coming-from-redis.md')).toMatch(/needs a cluster client.*plain client gets\s`MOVED`/);
+});
+
+/** Each asks about new ids until the file `fault` exists, and about 100 more. It then asks about those 100 again. */
+const PYTHON_WORKER = `
+import os, sys
+asked = after = wrong = 0
+while after < 100:
+    wrong += not is_new(f"python:{asked}")
+    asked += 1
+    after += os.path.exists(sys.argv[1])
+    if asked == 20: print("working", flush=True)
+wrong += sum(is_new(f"python:{n}") for n in range(asked - 100, asked))
+print("wrong answers:", wrong)
+`;
+const NODE_WORKER = `
+import { existsSync } from 'node:fs';
+let [asked, after, wrong] = [0, 0, 0];
+await Promise.all(Array.from({ length: 50 }, async () => {
+  while (after < 100) {
+    if (asked === 200) console.log('working');
+    if (!(await isNew('node:' + asked++))) wrong++;
+    if (existsSync(process.argv[1])) after++;
+  }
+}));
+for (let n = asked - 100; n < asked; n++) if (await isNew('node:' + n)) wrong++;
+console.log('wrong answers: ' + wrong);
+cluster.disconnect();
+`;
+
+test.each(['SIGKILL', 'SIGSTOP'] as const)(
+  'the clients of cluster.md call no new id a duplicate when an owner gets %s',
+  { timeout: 90_000 },
+  async (signal) => {
+    const { nodes } = await startCluster();
+    // redis-py asks its first node, or by default the owner of slot 0, for the new layout. This one is both.
+    const owner = await ownerOf(KEYS[0], nodes);
+    const fault = join(tempDir(), 'fault');
+    const ports = [owner, ...nodes.filter((node) => node !== owner)].map(({ port }) => port).join();
+    const example = (language: string) => blocksOf('docs/cluster.md', language)[0].replace('6391, 6392, 6393', ports);
+    const workers = [
+      new Child('/usr/bin/python3', ['-c', example('python') + PYTHON_WORKER, fault]),
+      new Child(process.execPath, ['--input-type=module', '-e', example('js') + NODE_WORKER, fault], { cwd: ROOT }),
+    ];
+    await Promise.all(workers.map((worker) => worker.waitFor(/working/)));
+    owner.child.process.kill(signal);
+    writeFileSync(fault, '');
+    const outcomes = await Promise.all(workers.map((worker) => worker.waitFor(/wrong answers: (\d+)/)));
+    expect(outcomes.map(([, wrong]) => wrong)).toEqual(['0', '0']);
+  },
+);

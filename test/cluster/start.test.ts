@@ -108,7 +108,7 @@ test("a wiped store is logged as a creation, or refused; so is a single server's
 });
 
 test('the documented permissions are enough, and a missing one stops the start', async () => {
-  const page = readFileSync(new URL('../../docs/nats.md', import.meta.url), 'utf8');
+  const page = readFileSync(new URL('../../docs/cluster.md', import.meta.url), 'utf8');
   const [permissions] = /^permissions \{.*?^\}/ms.exec(page);
   const needed = ['$JS.API.>', '$KV.ebbd_default_nodes.>', 'ebbd.default.>', '_INBOX.>', '$O.ebbd_default_snapshots.>'];
   const users = [...needed, 'nothing'].map(

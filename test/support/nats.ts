@@ -71,7 +71,7 @@ export async function planNatsCluster(jetstream = '') {
 
 /**
  * Waits until JetStream has all three servers as members. A fresh NATS 2.10.27 sometimes leaves one out, with no client
- * involved, and this then restarts that server as docs/nats.md tells an operator to.
+ * involved, and this then restarts that server as docs/cluster.md tells an operator to.
  */
 export async function untilFormed(servers: NatsServer[]) {
   const ask = async ({ httpPort }: NatsServer, path: string) =>
