@@ -13,9 +13,15 @@ export async function showStatus(flags: OptionValues): Promise<void> {
   const served = groups.filter(({ owner, logBytes }) => owner && logBytes !== null).length;
   const counts = `nodes ${nodes.length}, slot groups served ${served} of ${groups.length}, copies in NATS ${replicas}`;
   console.log(
-    `Cluster ${settings.name}: ${counts}, format ${format}\n\n${table(nodeRows(status))}\n\n${table(groupRows(status))}`,
+    `Cluster ${settings.name}: ${counts}, format ${format}\n${memoryVerdict(status)}\n\n${table(nodeRows(status))}\n\n${table(groupRows(status))}`,
   );
   if (served < groups.length) process.exitCode = 1;
+}
+
+function memoryVerdict({ withoutRoom, canLoseNode }: ClusterStatus): string {
+  if (withoutRoom.length > 0)
+    return `No node has memory for slot groups ${withoutRoom.join(', ')}. Add a node or raise --maxmemory.`;
+  return `It ${canLoseNode ? 'could' : 'could not'} lose a node and still fit in memory.`;
 }
 
 function addressOf(member: Member | null): string {
@@ -26,7 +32,7 @@ function nodeRows({ nodes, waiting, groups }: ClusterStatus): string[][] {
   const count = (node: Member, role: 'owner' | 'standby'): string =>
     String(groups.filter((group) => group[role] === node).length);
   return [
-    ['NODE', 'ID', 'STATE', 'OWNS', 'STANDBY FOR', 'MEMORY', 'FORMAT'],
+    ['NODE', 'ID', 'STATE', 'OWNS', 'STANDBY FOR', 'MEMORY', 'LIMIT', 'FORMAT'],
     ...[...nodes, ...waiting].map((node) => [
       addressOf(node),
       node.id.slice(0, 8),
@@ -34,6 +40,7 @@ function nodeRows({ nodes, waiting, groups }: ClusterStatus): string[][] {
       count(node, 'owner'),
       count(node, 'standby'),
       formatSize(node.memory),
+      node.limit ? formatSize(node.limit) : 'none',
       String(formatOf(node)),
     ]),
   ];
@@ -47,7 +54,7 @@ function groupRows({ groups }: ClusterStatus): string[][] {
       slots.join('-'),
       addressOf(owner),
       addressOf(standby),
-      standby ? String(lag ?? 'loading') : '-',
+      standby ? String(lag ?? 'no copy') : '-',
       logBytes === null ? 'no answer' : formatSize(logBytes),
     ]),
   ];

@@ -11,7 +11,7 @@ import {
 import type { Key } from '../keyspace/key.js';
 import type { ClusterNode } from './node.js';
 import type { OwnedGroup } from './owned-group.js';
-import { standbyOf } from './view.js';
+import { canLoseNode, groupsWithoutRoom, standbyOf } from './view.js';
 
 /** How long commands wait for a group that is between owners, before they are refused. */
 const HANDOVER_WAIT_MS = 1500;
@@ -19,6 +19,10 @@ const HANDOVER_WAIT_MS = 1500;
 const UNREADY_AFTER_MS = 3000;
 const NO_NATS = 'CLUSTERDOWN this node cannot reach NATS; nothing was applied';
 const NO_OWNER = 'CLUSTERDOWN Hash slot not served';
+const NO_ROOM = 'CLUSTERDOWN no node has memory for the group of this slot; nothing was applied';
+/** By then, a node that was frozen or cut off has read the commands that waited for it. */
+const RECENT_LOSS_MS = 5000;
+const GROUPS_MOVED = 'ERR slot groups have just left this node, so nothing was flushed; send it to every node again';
 
 /** Shows a node of the cluster to the commands as a Redis Cluster master. */
 export class ClusterBackend implements Backend {
@@ -56,10 +60,11 @@ export class ClusterBackend implements Backend {
     if (!node.nats.connected) return NO_NATS;
     const index = groupOfSlot(slot, node.groups.length);
     const { owned } = node.groups[index];
-    if (owned !== null) return owned.admit(write) ?? owned;
-    const { owner } = node.view[index];
+    if (owned !== null) return write && node.memory.awaitsOwners ? WAIT : (owned.admit(write) ?? owned);
+    const { owner, fitsNowhere } = node.view[index];
     if (owner && !node.sharesAddressWith(owner)) return `MOVED ${slot} ${owner.host}:${owner.port}`;
-    return performance.now() - node.lastOwnedAt[index] < HANDOVER_WAIT_MS ? WAIT : NO_OWNER;
+    if (performance.now() - node.lastOwnedAt[index] < HANDOVER_WAIT_MS) return WAIT;
+    return fitsNowhere ? NO_ROOM : NO_OWNER;
   }
 
   storeOf({ slot }: Key): Store | null {
@@ -69,6 +74,8 @@ export class ClusterBackend implements Backend {
 
   routeAll(write: boolean): readonly Store[] | Refusal {
     if (!this.node.nats.connected) return NO_NATS;
+    // The nodes that have those groups now may have been flushed before they took them.
+    if (write && this.hasShedGroups()) return GROUPS_MOVED;
     const owned = this.owned();
     return owned.map((group) => group.admit(write)).find((refusal) => refusal !== null) ?? owned;
   }
@@ -79,6 +86,10 @@ export class ClusterBackend implements Backend {
 
   stores(): readonly Store[] {
     return this.node.groups.flatMap((group) => group.store ?? []);
+  }
+
+  giveUpCopy(): boolean {
+    return this.node.memory.giveWay();
   }
 
   persistence(): PersistenceStatus {
@@ -96,10 +107,13 @@ export class ClusterBackend implements Backend {
 
   clusterMap(): ClusterMap {
     const { id, members, view, nats } = this.node;
-    const nodes = members
-      .filter((member) => !this.node.sharesAddressWith(member))
+    const reachable = members.filter((member) => !this.node.sharesAddressWith(member));
+    // Some clients use no slot unless all have a node, so one node answers for the groups that fit nowhere.
+    const first = reachable.reduce((a, b) => (a.id < b.id ? a : b), reachable[0]);
+    const listed = view.map(({ owner, target, fitsNowhere }) => owner ?? (fitsNowhere ? first : target));
+    const nodes = reachable
       .map((member) => {
-        const groups = view.flatMap(({ owner, target }, group) => ((owner ?? target) === member ? [group] : []));
+        const groups = listed.flatMap((node, group) => (node === member ? [group] : []));
         const epoch = Math.max(0, ...groups.map((group) => member.groups[group]?.epoch ?? 0));
         return { ...member, epoch, slots: joinRanges(groups.map((group) => slotsOfGroup(group, view.length))) };
       })
@@ -108,13 +122,17 @@ export class ClusterBackend implements Backend {
   }
 
   clusterHealth(): ClusterHealth {
-    const { members, view, groups, nats, jetStreamUp } = this.node;
+    const { members, view, groups, nats, jetStreamUp, memory } = this.node;
     const lags = this.owned().map(({ index }) => standbyOf(view[index], index).lag);
     return {
       nodes: members.length,
       groupsOwned: lags.length,
       groupsUnserved: groups.filter(({ index, owned }) => owned?.stalled || !this.isServed(index)).length,
       groupsWithoutStandby: lags.filter((lag) => lag === null).length,
+      groupsWithoutRoom: groupsWithoutRoom(view).length,
+      canLoseNode: canLoseNode(members, view),
+      copiesLeftOut: memory.copiesLeftOut,
+      copiesGivenUp: memory.copiesGivenUp,
       standbyLag: Math.max(0, ...lags.map((lag) => lag ?? 0)),
       takeovers: groups.reduce((sum, group) => sum + group.takeovers, 0),
       natsConnected: nats.connected,
@@ -139,6 +157,11 @@ export class ClusterBackend implements Backend {
 
   private owned(): OwnedGroup[] {
     return this.node.groups.flatMap((group) => group.owned ?? []);
+  }
+
+  private hasShedGroups(): boolean {
+    const { state, groups } = this.node;
+    return state === 'draining' || groups.some(({ lostAt }) => performance.now() - lostAt < RECENT_LOSS_MS);
   }
 
   private isServed(index: number, graceMs = HANDOVER_WAIT_MS): boolean {

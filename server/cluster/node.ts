@@ -11,6 +11,7 @@ import type { Nats } from './jetstream/connection.js';
 import type { ClusterShape } from './jetstream/layout.js';
 import type { Hearsay, JournalLocation } from './jetstream/location.js';
 import { HEARTBEAT_MS, Membership } from './membership.js';
+import { MemoryKeeper } from './memory-keeper.js';
 import { SlotGroup } from './slot-group.js';
 import { StandIn } from './stand-in.js';
 import { StorageKeeper } from './storage-keeper.js';
@@ -41,6 +42,7 @@ export class ClusterNode implements Hearsay {
   readonly totals = new JournalTotals();
   readonly groups: readonly SlotGroup[];
   readonly storage: StorageKeeper;
+  readonly memory: MemoryKeeper;
   state: Member['state'] = 'joining';
   members: readonly Member[] = [];
   view: readonly GroupView[];
@@ -61,6 +63,7 @@ export class ClusterNode implements Hearsay {
   ) {
     this.nats = place.nats;
     this.storage = new StorageKeeper(place, parts.log, () => this.groups);
+    this.memory = new MemoryKeeper(this, parts.budget, parts.log);
     this.history = new HeardHistory(shape.groups);
     this.view = viewOf([], shape.groups);
     this.lastOwnedAt = this.view.map(() => performance.now());
@@ -68,6 +71,7 @@ export class ClusterNode implements Hearsay {
       ...parts,
       place: { ...place, hearsay: this },
       totals: this.totals,
+      memory: this.memory,
       selfId: this.id,
       viewOf: (group: number) => (this.membership?.settled ? this.view[group] : null),
       fullestHolder: (group: number) => this.history.fullestHolder(group, this.self(), this.members),
@@ -99,7 +103,10 @@ export class ClusterNode implements Hearsay {
       self: () => this.self(),
       onHeard: (member, changed) => this.hear(member, changed),
     });
-    await waitFor(() => this.membership?.settled === true && this.view.every(({ owner }) => owner), MAX_JOIN_MS);
+    await waitFor(
+      () => this.membership?.settled === true && this.view.every(({ owner, fitsNowhere }) => owner || fitsNowhere),
+      MAX_JOIN_MS,
+    );
     const groups = this.view.flatMap(({ owner }, group) => (owner ? [] : [group]));
     if (groups.length > 0) log.warn({ groups }, 'starting although some slot groups have no owner yet');
     this.state = 'serving';
@@ -112,8 +119,13 @@ export class ClusterNode implements Hearsay {
     const mine = this.groups.filter((group) => group.owned).map((group) => group.index);
     const hasSuccessor = (): boolean => this.nats.connected && this.view.some(({ target }) => target !== null);
     const handedOver = (): boolean =>
-      this.groups.every((group) => !group.owned) && mine.every((index) => this.view[index].owner);
+      this.groups.every(
+        ({ index, owned }) =>
+          this.view[index].fitsNowhere || (!owned && (!mine.includes(index) || this.view[index].owner)),
+      );
     await waitFor(() => !hasSuccessor() || handedOver(), MAX_DRAIN_MS);
+    const groups = mine.filter((index) => this.view[index].fitsNowhere);
+    if (groups.length > 0) this.parts.log.error({ groups }, 'leaving slot groups that no other node has memory for');
     if (!hasSuccessor()) return;
     if (handedOver()) await sleep(REDIRECT_MS);
     else this.parts.log.warn('not every slot group was taken over in time; the rest will fail over');
@@ -137,8 +149,8 @@ export class ClusterNode implements Hearsay {
   private self(): Member {
     const { id, address, state, groups } = this;
     const held = groups.flatMap(({ index, holding }) => (holding ? [[index, holding]] : []));
-    const memory = this.parts.budget.used;
-    return { id, ...address, state, format: FORMAT_VERSION, memory, groups: Object.fromEntries(held) };
+    const memory = this.memory.describe();
+    return { id, ...address, state, format: FORMAT_VERSION, ...memory, groups: Object.fromEntries(held) };
   }
 
   private announce(): void {
@@ -186,6 +198,7 @@ export class ClusterNode implements Hearsay {
     for (const group of this.groups) group.owned?.watch();
     this.storage.watch();
     if (this.staleView) this.refresh();
+    this.memory.watch();
     const echoes = this.membership?.echoes ?? 0;
     if (echoes < this.addressCheckAtEcho) return;
     this.addressCheckAtEcho = echoes + ADDRESS_CHECK_EVERY_ECHOES;

@@ -33,3 +33,15 @@ export function planStandbys(nodes: readonly string[], owners: Owners): Owners {
   const plans = new Map([...new Set(owners)].map((owner) => [owner, owner === null ? null : without(owner)]));
   return owners.map((owner, group) => plans.get(owner)?.[group] ?? null);
 }
+
+/** Whether groups of these sizes fit, when each in turn from the largest goes where there is most room. */
+export function fitsIn(sizes: readonly number[], rooms: readonly number[]): boolean {
+  const left = [...rooms];
+  return sizes
+    .toSorted((a, b) => b - a)
+    .every((bytes) => {
+      const most = left.indexOf(Math.max(...left));
+      left[most] -= bytes;
+      return left[most] >= 0;
+    });
+}

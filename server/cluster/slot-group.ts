@@ -1,14 +1,13 @@
 import type { Store } from '../keyspace/backend.js';
 import { type BatchClock, FilterTime } from '../keyspace/clock.js';
-import type { MemoryBudget } from '../memory/budget.js';
 import { DamageError, NewerFormatError } from '../storage/errors.js';
 import type { Replica } from '../storage/replica.js';
-import { restore } from '../storage/restore.js';
 import { isUnanswered } from './jetstream/connection.js';
 import { FencedError, reasonOf } from './jetstream/fenced-stream.js';
 import type { JournalLocation } from './jetstream/location.js';
 import { RolledBackError } from './jetstream/rollback.js';
 import { LostPlaceError, StreamJournal } from './jetstream/stream-journal.js';
+import type { MemoryKeeper } from './memory-keeper.js';
 import { OwnedGroup, type OwnerParts } from './owned-group.js';
 import type { GroupCopyStatus, GroupView } from './view.js';
 
@@ -28,7 +27,7 @@ const KEEP_UNWANTED_MS = 2000;
 export interface GroupParts extends OwnerParts {
   readonly place: JournalLocation;
   readonly clock: BatchClock;
-  readonly budget: MemoryBudget;
+  readonly memory: MemoryKeeper;
   readonly selfId: string;
   /** Null until the node has heard from the others. */
   viewOf(group: number): GroupView | null;
@@ -46,10 +45,13 @@ interface Copy extends Store {
 export class SlotGroup {
   owned: OwnedGroup | null = null;
   takeovers = 0;
+  /** When this node last stopped being the owner without handing over. */
+  lostAt = Number.NEGATIVE_INFINITY;
   private copy: Copy | null = null;
   /** Whether the copy holds changes that were never acknowledged. It is kept only until the stream is known to be whole. */
   private isAhead = false;
   private rolledBackSince: number | null = null;
+  private isTakingOver = false;
   private ready = false;
   private foundMore = false;
   private wantedAt = 0;
@@ -75,6 +77,20 @@ export class SlotGroup {
     const journal = this.copy?.journal;
     if (!journal) return null;
     return this.owned ? { seq: journal.seq, epoch: journal.epoch } : { seq: journal.seq, ready: this.ready };
+  }
+
+  /** Whether a live owner holds all that this node's copy does. */
+  get isSpare(): boolean {
+    if (!this.copy || this.owned || this.isTakingOver || this.isAhead || this.rolledBackSince !== null) return false;
+    const owner = this.parts.viewOf(this.index)?.owner;
+    return !!owner && owner.id !== this.parts.selfId && owner.groups[this.index].seq >= this.copy.journal.seq;
+  }
+
+  /** Frees a spare copy's memory at once. */
+  giveUp(): void {
+    const keyspace = this.copy?.keyspace;
+    this.unload();
+    while (keyspace?.finishDropping());
   }
 
   /** Ends the current pause, so that the group acts on the new view at once. */
@@ -131,10 +147,17 @@ export class SlotGroup {
       return IDLE_MS;
     }
     const copy = this.copy ?? (await this.load());
+    if (!copy || copy !== this.copy || (view.owner && this.parts.memory.awaitsOwners)) return IDLE_MS;
     if (isTarget || !view.owner || ownerSeq > copy.journal.seq || this.foundMore) await this.follow(copy);
+    if (copy !== this.copy) return IDLE_MS;
     this.wantedAt = performance.now();
     // The group must have had no owner before the read, so that the read found the last batch, and still have none.
-    if (isVacantFor(view, selfId) && isVacantFor(this.parts.viewOf(this.index), selfId)) await this.takeOver(copy);
+    if (isVacantFor(view, selfId) && isVacantFor(this.parts.viewOf(this.index), selfId)) {
+      this.isTakingOver = true;
+      await this.takeOver(copy).finally(() => {
+        this.isTakingOver = false;
+      });
+    }
     this.lastProblem = '';
     return isTarget || this.foundMore ? FOLLOW_MS : IDLE_MS;
   }
@@ -155,11 +178,13 @@ export class SlotGroup {
     return IDLE_MS;
   }
 
-  private async load(): Promise<Copy> {
-    const { place, budget, clock } = this.parts;
+  /** Gives null if there is no room for it. */
+  private async load(): Promise<Copy | null> {
+    const { place, memory, clock } = this.parts;
+    if (!memory.admits(this.index)) return null;
     const journal = new StreamJournal(place, this.index);
-    await journal.requireWhole();
-    const replica = await restore(journal, budget);
+    const replica = await memory.load(this.index, journal);
+    if (!replica) return null;
     const time = new FilterTime(clock);
     time.observe(replica.time);
     const { index } = this;
@@ -182,9 +207,13 @@ export class SlotGroup {
     const started = performance.now();
     const wasReady = this.ready;
     await journal.read(replica.position, (position, records) => {
+      this.parts.memory.relieve();
+      // The copy may be given up for memory at any moment.
+      if (this.copy?.replica !== replica) return;
       replica.apply(position, records);
       time.observe(replica.time);
     });
+    if (this.copy?.replica !== replica) return;
     this.foundMore = journal.seq > seq;
     this.ready = performance.now() - started < READY_WITHIN_MS;
     if (this.ready !== wasReady) this.parts.onChange();
@@ -208,6 +237,7 @@ export class SlotGroup {
 
   private onLost(isReplaced: boolean): void {
     this.owned = null;
+    this.lostAt = performance.now();
     this.isAhead = true;
     if (isReplaced) this.unload();
     else this.parts.onChange();

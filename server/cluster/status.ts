@@ -6,7 +6,7 @@ import { Nats } from './jetstream/connection.js';
 import { FencedStream } from './jetstream/fenced-stream.js';
 import { Names, readShape } from './jetstream/layout.js';
 import { HEARTBEAT_MS, listenForHeartbeats } from './membership.js';
-import { formatOf, type Member, standbyOf, viewOf } from './view.js';
+import { canLoseNode, formatOf, groupsWithoutRoom, type Member, standbyOf, viewOf } from './view.js';
 
 const LISTEN_MS = 3 * HEARTBEAT_MS;
 
@@ -29,6 +29,9 @@ export interface ClusterStatus {
   /** Nodes of a newer format, which take over once the others have stopped. */
   readonly waiting: readonly Member[];
   readonly groups: readonly GroupStatus[];
+  /** The groups that are not served for lack of memory. */
+  readonly withoutRoom: readonly number[];
+  readonly canLoseNode: boolean;
 }
 
 /** Looks at a cluster without joining or changing it. */
@@ -54,14 +57,23 @@ export async function readStatus(access: NatsAccess, cluster: string): Promise<C
     const nodes = members.filter(({ state }) => state !== 'gone');
     const waiting = members.filter((member) => member.state === 'gone' && formatOf(member) > format);
     const admitted = nodes.filter((node) => formatOf(node) >= format);
-    const groups = viewOf(admitted, shape.groups).map((view, group) => ({
+    const views = viewOf(admitted, shape.groups);
+    const groups = views.map((view, group) => ({
       group,
       slots: slotsOfGroup(group, shape.groups),
       owner: view.owner,
       ...standbyOf(view, group),
       logBytes: logBytes[group],
     }));
-    return { replicas, format, nodes, waiting, groups };
+    return {
+      replicas,
+      format,
+      nodes,
+      waiting,
+      groups,
+      withoutRoom: groupsWithoutRoom(views),
+      canLoseNode: canLoseNode(admitted, views),
+    };
   } finally {
     await nats.close();
   }

@@ -57,6 +57,10 @@ export interface ClusterHealth {
   readonly groupsOwned: number;
   readonly groupsUnserved: number;
   readonly groupsWithoutStandby: number;
+  readonly copiesLeftOut: number;
+  readonly copiesGivenUp: number;
+  readonly groupsWithoutRoom: number;
+  readonly canLoseNode: boolean;
   readonly standbyLag: number;
   readonly takeovers: number;
   readonly natsConnected: boolean;
@@ -86,6 +90,8 @@ export interface Backend {
   unservedGroups?(): readonly number[];
   /** Every store in memory, served or not. */
   stores(): readonly Store[];
+  /** Frees a copy that is held for another node, and says whether one could be spared. */
+  giveUpCopy?(): boolean;
   /** Null if nothing is stored. */
   persistence(): PersistenceStatus | null;
   clusterMap(): ClusterMap | null;

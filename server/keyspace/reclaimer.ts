@@ -59,7 +59,7 @@ export class Reclaimer {
     }
     const now = Math.floor(this.clock.monotonic);
     if (this.pass === null) {
-      if (now <= this.restUntil) return false;
+      if (now <= this.restUntil) return this.backend.giveUpCopy?.() ?? false;
       this.pass = this.sweepAll(stores);
       this.segmentsVisited = 0;
     }

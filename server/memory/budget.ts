@@ -10,7 +10,7 @@ export class MemoryBudget {
   used = 0;
   /** Of the filters' objects and names. The runtime ends the process if its heap fills, whatever `limit` is. */
   heapUsed = 0;
-  /** Frees some memory that has expired, if there is any. It must not be called from inside a filter's method. */
+  /** Frees some memory that has expired or can be spared, if there is any. It must not be called from inside a filter's method. */
   reclaim: () => boolean = () => false;
   private waived = false;
 
@@ -30,7 +30,7 @@ export class MemoryBudget {
 
   /** As `allows`, but first reclaims as much as it takes. */
   makeRoomFor(bytes: number): boolean {
-    while (!this.allows(bytes)) if (!this.reclaim()) return false;
+    while (!this.allows(bytes)) if (bytes > this.limit || !this.reclaim()) return false;
     return true;
   }
 
