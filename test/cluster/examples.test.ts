@@ -48,6 +48,6 @@ test('the reset of cluster.md changes nothing until --data-is-lost is added', as
   const args = exampleWith('reset-group', [server]);
   expect(await runEbbd(args)).toMatchObject({ code: 1, stdout: expect.stringContaining('ebbd_default_5 is missing') });
   await expect(streams.info('ebbd_default_5')).rejects.toThrow('not found');
-  expect((await runEbbd([...args, '--data-is-lost'])).code).toBe(0);
+  expect(await runEbbd([...args, '--data-is-lost'])).toMatchObject({ stderr: '', code: 0 });
   expect(await runEbbd(args)).toMatchObject({ code: 1, stderr: expect.stringContaining('is healthy') });
 });

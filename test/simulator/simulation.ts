@@ -357,6 +357,8 @@ export class Simulation {
     trace.push(`${user.name}: ${describe(words, reply)}`);
     if (this.isTroubled && (isError(reply, 'MISCONF') || isError(reply, 'TRYAGAIN'))) return;
     if (isError(reply, 'TRYAGAIN a snapshot or a backup is still reading')) return;
+    if (!this.isTroubled && reply?.some?.((answer) => isError(answer, 'MISCONF')))
+      throw new Error('MISCONF on a sound disk');
     check(this.world, user, words, reply);
   }
 

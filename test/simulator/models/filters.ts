@@ -88,7 +88,8 @@ export function eachAnswer(items: Words, reply, check: (item, answer) => void) {
   demand(Array.isArray(reply) && reply.length === items.length, `${items.length} answers`);
   for (const [at, item] of items.entries()) {
     try {
-      check(item, reply[at]);
+      // The simulation allows this refusal only while the disk is in trouble.
+      if (!isError(reply[at], 'MISCONF')) check(item, reply[at]);
     } catch (mismatch) {
       mismatch.message += ` for the item ${item}, at ${at}`;
       throw mismatch;
