@@ -221,8 +221,9 @@ test('a stream that is deleted under a running node is stored again by it', asyn
   const node = await spawnNode(server.url, GROUPS);
   await served(() => node.redis.call('win.add', LOST, 'a'));
   await (await inspect(server)).nats.manager.streams.delete(names.stream(1));
+  await expect(node.redis.call('win.add', LOST, 'in flight')).rejects.toThrow(/^UNKNOWN/);
   await node.child.waitFor(/stored a slot group again/);
-  await node.child.stop('SIGKILL');
+  await node.child.stop();
   const { redis } = await spawnNode(server.url, GROUPS);
   expect(await served(() => redis.call('win.madd', LOST, 'a', 'b'))).toEqual([0, 1]);
 });
