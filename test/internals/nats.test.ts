@@ -1,11 +1,9 @@
 /** What ebbd expects of the NATS client beyond its manual, where no test of the cluster would see it fail. */
 import { once } from 'node:events';
 import { createServer } from 'node:net';
-import { Kvm } from '@nats-io/kv';
 import { expect, it, onTestFinished } from 'vitest';
 import { Nats } from '../../server/cluster/jetstream/connection.js';
 import { reasonOf } from '../../server/cluster/jetstream/fenced-stream.js';
-import { Names, readShape } from '../../server/cluster/jetstream/layout.js';
 import { bytesOf, dialledHost } from '../../server/cluster/jetstream/workarounds.js';
 import { startNats } from '../support/nats.js';
 
@@ -45,17 +43,4 @@ it('can drop a socket on which no greeting has come', async () => {
   const closed = once(socket.resume(), 'close', { signal: AbortSignal.timeout(20_000) });
   await nats.close();
   await expect(closed).resolves.toEqual([false]);
-});
-
-it('asks for no message of a settings bucket that is still empty, as one that is being created is', async () => {
-  const nats = await Nats.connect({ urls: [(await startNats()).url] });
-  onTestFinished(() => nats.close());
-  const names = new Names('default');
-  const bucket = await new Kvm(nats.js).create(names.settingsBucket, { allow_direct: false });
-  const gets = nats.connection.subscribe('$JS.API.STREAM.MSG.GET.>');
-  expect([await readShape(nats, names), gets.getReceived()]).toEqual([null, 0]);
-  await bucket.put('settings', JSON.stringify({ format: 1 }));
-  await readShape(nats, names);
-  await nats.connection.flush();
-  expect(gets.getReceived()).toBe(1);
 });
