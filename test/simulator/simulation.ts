@@ -330,7 +330,6 @@ export class Simulation {
     this.counts.commands += replies.length;
     let at = 0;
     for (const unit of units) {
-      world.isInTransaction = unit.length > 1;
       this.checkUnit(user, unit, replies.slice(at, at + unit.length));
       world.commit();
       at += unit.length;

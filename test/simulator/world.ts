@@ -63,7 +63,6 @@ export class World {
   history: Change[][] = [];
   /** Whether the server may be out of memory. */
   isTight = false;
-  isInTransaction = false;
   private open: Change[] = [];
   private lastId = 0;
 
@@ -88,13 +87,6 @@ export class World {
   create(name: string, type: string, fields = {}) {
     this.set(name, { id: ++this.lastId, type, expiresAt: Number.POSITIVE_INFINITY, ...fields });
     return this.keys.get(name);
-  }
-
-  /** A command may pause once it has made a filter, so outside a transaction a crash can leave the filter without its items. */
-  createEmpty(name: string, type: string, fields = {}) {
-    this.create(name, type, fields);
-    if (!this.isInTransaction) this.commit();
-    return this.edit(name);
   }
 
   edit(name: string): Value {

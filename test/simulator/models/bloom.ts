@@ -26,7 +26,7 @@ function add(call: Call, items: Words, answers, isExact = false) {
   const { world, key, reply } = call;
   if (isForeign(call)) return;
   if (world.lacksMemory(reply)) return world.set(key, world.get(key) ?? UNKNOWN);
-  const filter = world.get(key) ? world.edit(key) : world.createEmpty(key, 'bloom', { items: new Set(), isExact });
+  const filter = world.get(key) ? world.edit(key) : world.create(key, 'bloom', { items: new Set(), isExact });
   eachAnswer(items, answers, (item, answer) => {
     if (world.lacksMemory(answer)) return;
     within(1 - answer, boundsOf(filter, item));

@@ -66,7 +66,7 @@ function reserve(call: Call, { nocreate, ...options }: Record<string, string | n
       return void world.set(key, UNKNOWN);
     if (world.lacksMemory(reply)) return undefined;
     const all = { ...family.defaults, ...options };
-    return world.createEmpty(key, spec.family, { options: all, isOpen, born: world.now, model: family.model(all) });
+    return world.create(key, spec.family, { options: all, isOpen, born: world.now, model: family.model(all) });
   }
   if (!isFound(call, () => undefined)) return undefined;
   const held = world.get(key);
