@@ -1,12 +1,12 @@
 import { randomBytes } from 'node:crypto';
 import { appendFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Nats } from '../../server/cluster/jetstream/connection.js';
-import { Names } from '../../server/cluster/jetstream/layout.js';
+import { Names, provision } from '../../server/cluster/jetstream/layout.js';
 import { SnapshotStore } from '../../server/cluster/jetstream/snapshot-store.js';
 import { RESERVE_BYTES } from '../../server/cluster/jetstream/storage-space.js';
-import { keyInGroup, spawnNode, startCluster } from '../support/cluster.js';
+import { keyInGroup, ownerOf, spawnNode, startCluster, untilBalanced } from '../support/cluster.js';
 import { fillStorage, limitedAccount, planNatsCluster, startNats, untilFormed } from '../support/nats.js';
 import { readPage } from '../support/pages.js';
 import { runEbbd, until } from '../support/processes.js';
@@ -95,53 +95,74 @@ test.each([
   },
 );
 
+test('a reserve that full servers could not delete is not taken for room', async () => {
+  const server = await startNats();
+  const { nats, snapshots } = await inspect(server);
+  const { space } = snapshots;
+  await provision(nats, names, { groups: 1 });
+  await space.check(0, true);
+  await space.check(0, false);
+  const purge = vi.spyOn(nats.manager.streams, 'purge').mockRejectedValue(new Error('timeout'));
+  await space.onFull();
+  purge.mockRestore();
+  const now = performance.now.bind(performance);
+  const clock = vi.spyOn(performance, 'now').mockImplementation(() => now() + 60_000);
+  onTestFinished(() => clock.mockRestore());
+  await space.check(0, false);
+  expect(space.isShort).toBe(true);
+  await space.check(0, true);
+  await space.check(0, false);
+  expect(space.isShort).toBe(false);
+});
+
 describe('three NATS servers', () => {
   /** The limits of the shipped configuration, with 2 MB for each GB. */
   const shipped = (name: string) =>
     `${2 * Number(new RegExp(`${name}: (\\d+)GB`).exec(readPage('docs/examples/nats.conf'))[1])}MB`;
 
-  async function fill(account: string, jetstream: string) {
+  async function fill(size: number, jetstream: string, account = '') {
     const servers = await planNatsCluster(jetstream);
     for (const { file } of servers) appendFileSync(file, account);
     await untilFormed(await Promise.all(servers.map((server) => server.start())));
-    const urls = servers.map(({ url }) => url).join();
-    const { redis, child } = await spawnNode(urls, GROUPS);
+    const nodes = await Promise.all(servers.slice(0, size).map(({ url }) => spawnNode(url, GROUPS)));
+    await untilBalanced(nodes, 2);
     await (await inspect(servers[0])).untilReserved();
-    await served(() => redis.call('win.add', KEPT, 'a'));
+    const add = async (key: string, ...ids: string[]) =>
+      (await ownerOf(key, nodes)).redis.call('win.madd', key, ...ids);
+    await served(() => add(KEPT, 'a'));
+    const { redis, child } = await ownerOf(LOST, nodes);
     let isFull = false;
     const logged = child.waitFor(/storage is full; .*raise its max_file_store/).finally(() => {
       isFull = true;
     });
     for (let batch = 0; !isFull; batch++)
       await Promise.race([logged, redis.call('win.madd', LOST, ...idsOf(batch)).catch(() => sleep(50))]);
-    return { servers, urls, redis, child };
+    return { servers, nodes, add };
   }
 
   test('with the shipped limits stay below their own, so a node can join, and reads and DEL go on', async () => {
-    const { servers, urls, redis, child } = await fill(
-      limitedAccount(shipped('max_file')),
-      `max_file_store: ${shipped('max_file_store')}`,
-    );
+    const serverLimit = `max_file_store: ${shipped('max_file_store')}`;
+    const { servers, nodes } = await fill(1, serverLimit, limitedAccount(shipped('max_file')));
+    const [{ redis, child }] = nodes;
     await expect(redis.call('win.add', KEPT, 'b')).rejects.toThrow("MISCONF NATS's storage is full");
     expect(await redis.call('win.check', KEPT, 'a')).toBe(1);
     await child.stop();
-    const next = await spawnNode(urls, GROUPS);
+    const next = await spawnNode(servers[1].url, GROUPS);
     expect(await served(() => next.redis.del(LOST))).toBe(1);
     expect(await served(() => next.redis.call('win.madd', KEPT, 'a', 'b'))).toEqual([0, 1]);
     for (const server of servers) expect(server.child.stderr).not.toMatch(/resource limits exceeded for server/);
   });
 
   test('that reach their own limit are not said to have room until the way out in the log is taken', async () => {
-    const { servers, redis, child } = await fill('', 'max_file_store: 8MB');
-    // By then the node has measured the storage again, and has found the reserve that it could not delete.
+    const { servers, nodes, add } = await fill(2, 'max_file_store: 8MB');
+    // By then the nodes have measured the storage again.
     await sleep(6000);
-    expect(child.stdout).not.toContain('has room again');
+    for (const { child } of nodes) expect(child.stdout).not.toContain('has room again');
     await Promise.all(servers.map((server) => server.child.stop()));
     for (const server of servers) server.configure('max_file_store: 64MB');
     await Promise.all(servers.map((server) => server.start()));
-    await child.waitFor(/has room again/);
-    expect(await served(() => redis.call('win.check', KEPT, 'a'))).toBe(1);
-    expect(await served(() => redis.call('win.add', KEPT, 'b'))).toBe(1);
+    for (const { child } of nodes) await child.waitFor(/has room again/);
+    expect(await served(() => add(KEPT, 'a', 'b'))).toEqual([0, 1]);
   });
 });
 
