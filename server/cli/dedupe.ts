@@ -1,6 +1,5 @@
 import { Command, Option } from 'commander';
 import { WIN } from '../../protocol/families/win.js';
-import { formatDuration } from '../../protocol/units.js';
 import { nonEmpty, parserFor, ranged } from './flags.js';
 
 const { window, error, partitions } = WIN.options;
@@ -8,7 +7,7 @@ const DAY_MS = 86_400_000;
 const NOTES = `
 A new line is taken for a repeat, and dropped, with a chance of at most --error:
 in a new filter, by default 1 in ${Math.round(1 / error.default).toLocaleString('en-US')}.
-No repeat is missed within the window.
+No repeat is missed, unless --window has passed.
 
 Lines end in LF or CRLF and hold up to 8 MiB. The output has LF endings and no
 byte-order mark, and UTF-16 becomes UTF-8; other bytes pass untouched. gzip is unpacked.
@@ -21,9 +20,7 @@ const collect = (value: string, earlier: string[] = []): string[] => [...earlier
 
 export function dedupeCommand(): Command {
   const options = [
-    new Option('--window <duration>', 'how long a line is remembered')
-      .argParser(parserFor(window))
-      .default(window.default, formatDuration(window.default)),
+    new Option('--window <duration>', 'forget a line after this long; without it, never').argParser(parserFor(window)),
     new Option('--error <rate>', 'the highest chance of dropping a new line').argParser(parserFor(error)),
     new Option(
       '--json-field <path>',
@@ -49,7 +46,7 @@ export function dedupeCommand(): Command {
       .default(30_000, '30s'),
   ];
   const command = new Command('dedupe')
-    .description('print each line the first time that it is seen in the window')
+    .description('print each line the first time that it is seen')
     .argument('[files...]', 'read in order; - or none is standard input')
     .addHelpText('after', NOTES);
   for (const option of options) command.addOption(option);
