@@ -137,9 +137,9 @@ const COMBINED: Record<string, (scene: Scene, around: Around) => Promise<unknown
     // A node owns two groups and is the standby of two, which comes to about 88% of its limit.
     const keys = Array.from({ length: GROUPS }, (_key, group) => `{${keyInGroup(group, GROUPS)}}ballast`);
     for (const key of keys) await scene.insist('win.reserve', key, 'WINDOW', '1d', 'CAPACITY', BALLAST_ITEMS);
-    const [{ child }] = scene.nodes.splice(scene.random.below(scene.nodes.length), 1);
     let stopped = null;
     await around(async () => {
+      const [{ child }] = scene.nodes.splice(scene.random.below(scene.nodes.length), 1);
       stopped = child.stop('SIGTERM');
     });
     expect(await stopped).toBe(0);
