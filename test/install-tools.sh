@@ -13,6 +13,7 @@ need openssl openssl
 need git git
 need curl curl
 need awk mawk
+need gawk gawk
 need mlr miller
 need /usr/bin/time time
 need prlimit util-linux

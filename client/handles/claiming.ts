@@ -9,7 +9,7 @@ import {
 import { EbbdError } from '../../protocol/api/errors.js';
 import type { Bytes, Item } from '../../protocol/api/items.js';
 import { runOnce } from '../../protocol/api/once.js';
-import type { ProcessResult, Work } from '../../protocol/api/process.js';
+import type { Processor, ProcessResult, Work } from '../../protocol/api/process.js';
 import { type ProcessEach, processEachOn } from '../../protocol/api/process-each.js';
 import { claimsOf } from '../calls/remote-claims.js';
 import { passClaimed } from './pass-claimed.js';
@@ -18,6 +18,11 @@ import { SeenHandle } from './seen.js';
 /** The handle of a family that has claims with leases. */
 export class ClaimingHandle<Info> extends SeenHandle<Info> {
   private readonly claims = claimsOf(this.remote);
+
+  /** For `ebbd dedupe`, which holds a batch of claims while it writes. */
+  static processorOf(handle: ClaimingHandle<unknown>): Processor<Bytes> {
+    return handle.claims.processor;
+  }
 
   protected override readonly defaultBatch: number = 1000;
 

@@ -48,7 +48,11 @@ program
   .addArgument(new Argument('[sections...]', 'what to measure').choices(SECTIONS).default(['loads']))
   .option('--only <pattern>', 'run only the cases whose names match this regular expression', pattern)
   .option('--peer <path>', 'also measure this Redis-like server; may be repeated', addPeer)
-  .option('--baseline <directory>', 'also measure this built checkout of ebbd, in loads and memory', builtCheckout)
+  .option(
+    '--baseline <directory>',
+    'also measure this built checkout of ebbd, in loads, memory and dedupe',
+    builtCheckout,
+  )
   .option('--rounds <count>', 'rounds to take the median of', positive, 5)
   .option('--scale <factor>', 'multiply every size', positive, 1)
   .parse();

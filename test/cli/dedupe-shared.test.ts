@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { ids, Relay, urlOf } from '../client/support.js';
 import { startCluster } from '../support/cluster.js';
@@ -66,15 +67,57 @@ it('takes the password from the URL or the environment, shows it nowhere, and sh
   });
 });
 
-it('prints and reports a line whose reply was lost, and carries on', async () => {
+it('has the longest window and the default error with no flags, and takes an empty line', async () => {
+  const { port, redis } = await launchServer();
+  const { stdout } = await runEbbd(['dedupe', '--url', urlOf(port), '--key', 'k'], { input: 'é\n\né\n\n' });
+  expect(stdout).toBe('é\n\n');
+  expect(await redis.call('WIN.RESERVE', 'k', 'WINDOW', '3650d', 'ERROR', '1e-9')).toBe('OK');
+  expect(await redis.call('WIN.CHECK', 'k', 'é')).toBe(1);
+});
+
+it.each(['win.claim', 'win.done'])('prints a line once though the reply to %s is lost', async (command) => {
   const proxy = await new Relay((await launchServer()).port).start();
-  proxy.cutNext('win.insert');
-  const child = new Child(process.execPath, [EBBD, ...argsFor(proxy.port)]);
-  child.process.stdin.write('a\n');
-  await until(() => child.stdout === 'a\n');
-  child.process.stdin.end('a\nb\n');
-  expect([await child.exited, child.stdout]).toEqual([2, 'a\nb\n']);
-  expect(child.stderr).toMatch(/^ebbd: \(standard input\), line 1: the outcome is unknown.*; printed unchecked\n$/);
+  proxy.cutNext(command);
+  expect(await runEbbd(argsFor(proxy.port), { input: 'a\na\nb\n' })).toMatchObject({
+    code: 0,
+    stdout: 'a\nb\n',
+    stderr: '',
+  });
+});
+
+it.each(
+  fc
+    .sample(fc.integer({ min: 1, max: 6 }), { seed: 39, numRuns: 2 })
+    .map((count, at) => [['win.claim', 'win.done'][at], count]),
+)('loses no line to a SIGKILL at %s number %i', async (command, count) => {
+  const { port } = await launchServer();
+  const proxy = await new Relay(port).start();
+  const lines = ids(8000);
+  const first = new Child(process.execPath, [EBBD, ...argsFor(proxy.port, '--timeout', '2s')]);
+  let left = Number(count);
+  proxy.cut = (name) => {
+    if (name === command && --left === 0) first.process.kill('SIGKILL');
+    return false;
+  };
+  first.process.stdin.write(textOf(lines));
+  await first.exited;
+  const second = await runEbbd(argsFor(port), { input: textOf(lines) });
+  const printed = new Set(`${first.stdout}\n${second.stdout}`.split('\n'));
+  expect([second.code, lines.filter((line) => !printed.has(line))]).toEqual([0, []]);
+});
+
+it('keeps its claims while the reader of its output is slow', async () => {
+  const { port, redis } = await launchServer();
+  const proxy = await new Relay(port).start();
+  const line = 'x'.repeat(900_000);
+  const child = new Child(process.execPath, [EBBD, ...argsFor(proxy.port, '--timeout', '2s')]);
+  child.process.stdout.pause();
+  child.process.stdin.end(`${line}\n`);
+  // Four renewals outlast the first lease.
+  await until(() => proxy.commands.filter((name) => name === 'win.claim').length > 4);
+  expect(await redis.call('WIN.CLAIM', 'k', 'other', 'ITEMS', line)).toEqual(['busy']);
+  child.process.stdout.resume();
+  expect([await child.exited, child.stdout.length]).toEqual([0, line.length + 1]);
 });
 
 it('prints every line that it claimed when the server runs out of memory, and says where to go on', async () => {
@@ -99,16 +142,15 @@ it('stops at the first line that a server which has gone cannot answer', async (
   expect(child.stdout).toBe(`a\n${'b\n'.repeat(Number(stoppedAt) - 2)}`);
 });
 
-it('prints the lines in flight before a signal ends it', async () => {
-  const proxy = await new Relay((await launchServer()).port).start();
-  const child = new Child(process.execPath, [EBBD, ...argsFor(proxy.port, '--timeout', '2s')]);
-  proxy.cut = (name) => {
-    proxy.mute = name === 'win.insert';
-    if (proxy.mute) child.process.kill('SIGTERM');
-    return false;
-  };
-  child.process.stdin.write('a\n');
-  expect([await child.exited, child.process.signalCode, child.stdout]).toEqual([null, 'SIGTERM', 'a\n']);
+it("ends on a signal while it waits for another's line, after printing the lines before it", async () => {
+  const { port, redis } = await launchServer();
+  await redis.call('WIN.CLAIM', 'k', 'other', 'WINDOW', '3650d', 'LEASE', '1h', 'ITEMS', 'c');
+  const child = new Child(process.execPath, [EBBD, ...argsFor(port)]);
+  child.process.stdin.write('a\nc\nb\n');
+  await until(async () => (await redis.call('WIN.CHECK', 'k', 'a')) === 1);
+  await child.stop('SIGTERM');
+  expect([child.process.signalCode, child.stdout]).toEqual(['SIGTERM', 'a\n']);
+  expect(await redis.call('WIN.MCHECK', 'k', 'a', 'b')).toEqual([1, 0]);
 });
 
 it('gives back the lines that it could not write, and only those', async () => {

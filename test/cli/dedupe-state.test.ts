@@ -1,10 +1,11 @@
 import { once } from 'node:events';
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { copyFileSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { WindowFilter } from '../../server/library/families.js';
-import { Child, EBBD, runEbbd, tempDir, until } from '../support/processes.js';
+import { SavedFilter } from '../../server/library/saved.js';
+import { Child, EBBD, ROOT, runEbbd, tempDir, until } from '../support/processes.js';
 
 function withState() {
   const file = join(tempDir(), 'seen');
@@ -29,11 +30,49 @@ it('remembers between runs in the format of save(), and learns nothing under --r
   expect(WindowFilter.load(readFileSync(file)).checkMany(['a', 'b', 'c'])).toEqual([true, true, false]);
 });
 
+const HOUR = 3_600_000;
+const runAt = (time: number, file: string, input: string, ...more: string[]) =>
+  runEbbd(['dedupe', '--state', file, ...more], {
+    input,
+    env: { NODE_OPTIONS: `--import=data:text/javascript,Date.now=()=>${time}` },
+  });
+
+it('remembers for years with no --window, at the default error', async () => {
+  const { file } = withState();
+  await runAt(Date.now(), file, 'a\n');
+  expect(WindowFilter.load(readFileSync(file)).info().error).toBe(1e-9);
+  expect((await runAt(Date.now() + 9 * 365 * 24 * HOUR, file, 'a\nb\n')).stdout).toBe('b\n');
+});
+
+it("takes the run's window, longer or shorter, even from a run with no input", async () => {
+  const { file } = withState();
+  const start = Date.now();
+  await runAt(start, file, 'a\n', '--window', '1h');
+  await runAt(start, file, '', '--window', '1d');
+  expect(await runAt(start + 5 * HOUR, file, 'a\nb\n', '--window', '1d')).toMatchObject({ code: 0, stdout: 'b\n' });
+  await runAt(start + 5 * HOUR, file, '', '--window', '1h');
+  expect((await runAt(start + 9 * HOUR, file, 'a\nb\n', '--window', '1h')).stdout).toBe('a\nb\n');
+});
+
+// 54bb1df made each file from the records 0 to 999, with these flags and its window of ten minutes. Never remake them.
+it.each([
+  ['lines', [], '', (id) => `line ${id}\n`],
+  ['json-field', ['--json-field', 'id'], '', (id) => `{"id":${id}}\n`],
+  ['csv', ['--csv'], 'id,name\n', (id) => `${id},"a, b"\n`],
+  ['csv-field', ['--csv-field', 'id'], 'id,name\n', (id) => `${id},"a, b"\n`],
+])('opens the released state of %s whole, and forgets it no more', async (name, flags, header, record) => {
+  const { file } = withState();
+  copyFileSync(join(ROOT, 'test/fixtures/dedupe-format-2', `${name}.ebbd`), file);
+  const { wall } = new SavedFilter(readFileSync(file)).beginning;
+  const input = header + Array.from({ length: 1001 }, (_, id) => record(id)).join('');
+  expect(await runAt(wall, file, input, ...flags)).toMatchObject({ code: 0, stdout: header + record(1000) });
+  expect(await runAt(wall + 1000 * HOUR, file, input, ...flags)).toMatchObject({ code: 0, stdout: header });
+});
+
 it('refuses other options and a damaged file, and leaves the file as it is', async () => {
   const { file, run } = withState();
   await run('a\n');
   const refusal = (cause) => ({ code: 1, stdout: '', stderr: expect.stringMatching(`${cause}.*remove it`) });
-  expect(await run('b\n', '--window', '1h')).toMatchObject(refusal('other options.*WINDOW'));
   expect(await run('b\n', '--csv')).toMatchObject(refusal('compares whole lines'));
   const cut = readFileSync(file).subarray(0, -3);
   writeFileSync(file, cut);

@@ -50,6 +50,26 @@ it.each([
   });
 });
 
+it.each(['f >> f', '< f >> f', 'g ./f >> f'])('refuses %s, where an input is the output', async (words) => {
+  const cwd = inDirectory({ f: 'a\n', g: 'b\n' });
+  const { code, stderr } = await run('sh', ['-c', `${DEDUPE} ${words}`], { cwd });
+  expect([code, stderr]).toEqual([1, expect.stringContaining('it is also the output')]);
+  expect(readFileSync(join(cwd, 'f'), 'utf8')).toBe('a\n');
+});
+
+it('forgets nothing in a pipe that runs for a year', async () => {
+  // Each reading of the clock is a month after the last.
+  const clock = 'let s = 0; process.hrtime = Object.assign(() => [(s += 2.6e6), 0], process.hrtime);';
+  const child = new Child(process.execPath, [`--import=data:text/javascript,${clock}`, EBBD, 'dedupe']);
+  const lines = numbered(12);
+  for (const line of lines.split(/(?<=\n)/)) {
+    child.process.stdin.write(line);
+    await until(() => child.stdout.endsWith(line));
+  }
+  child.process.stdin.end(lines);
+  expect([await child.exited, child.stdout]).toEqual([0, lines]);
+});
+
 it('prints a line while the input stays open, and again once the window has passed', async () => {
   const child = new Child(process.execPath, [EBBD, 'dedupe', '--window', '100ms']);
   child.process.stdin.write('a\na\n');

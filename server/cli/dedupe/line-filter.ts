@@ -1,28 +1,29 @@
-import type { EbbdError } from '../../../protocol/api/errors.js';
+import { WIN } from '../../../protocol/families/win.js';
 import { formatDuration } from '../../../protocol/units.js';
 import { NEW } from '../../filters/core/answers.js';
 import { prefetchAll } from '../../filters/core/filter.js';
 import { BATCH_ITEMS } from '../../kernel/layout.js';
 import { viewOf } from '../../kernel/siphash.js';
-import { Engine, refusalFor } from '../../library/engine.js';
+import { type Engine, refusalFor } from '../../library/engine.js';
 import type { WindowFilterOptions } from '../../library/options.js';
 
 /** The result of an add is true if the item is new, false if it was seen, or the error that refused it. */
-export type AddResult = boolean | EbbdError;
+export type AddResult = boolean | Error;
 
 /** Says which items are new, a batch at a time. */
 export interface LineFilter {
   /** The bytes must stay as they are until `results` is called. */
   add(bytes: Buffer, start: number, end: number): void;
-  /** Returns a result for each item that was added since the last call, in order. */
+  /** Returns a result for each item that was added since the last call, in order. Nothing after an error is taken. */
   results(): Promise<readonly AddResult[]>;
-  /** Tries to give back the last batch's new items, for other processes to print. */
-  release(): Promise<void>;
-  close(): Promise<void>;
+  /** Call once the last batch's new lines have been written. */
+  finish?(): Promise<void>;
+  /** Gives back what has not been finished, for other processes to print. */
+  close?(): Promise<void>;
 }
 
 export interface FilterFlags {
-  readonly window: number;
+  readonly window?: number;
   /** Without it, a filter that exists keeps its own. */
   readonly error?: number;
   readonly url?: string;
@@ -31,19 +32,19 @@ export interface FilterFlags {
   readonly timeout: number;
 }
 
-/** Opens a filter that lives in this process: the one that was kept, or a new one. */
-export function openEmbeddedFilter({ window, error }: FilterFlags, kept?: Engine): LineFilter {
-  const options: WindowFilterOptions = { window: formatDuration(window), error };
-  return new EmbeddedLineFilter(kept ?? new Engine('win', options));
+/** Without --window a filter has the longest that there is, ten years. */
+export function filterOptions({ window = WIN.options.window.max, error }: FilterFlags): WindowFilterOptions {
+  return { window: formatDuration(window), error };
 }
 
 /** Hashes each line where it lies, so that a line costs no allocation, and adds the digests a batch at a time. */
-class EmbeddedLineFilter implements LineFilter {
+export class EmbeddedLineFilter implements LineFilter {
   private answers: AddResult[] = [];
   private bytes: Buffer = Buffer.alloc(0);
   private view = viewOf(this.bytes);
   private readonly digests = new Int32Array(BATCH_ITEMS * 2);
   private count = 0;
+  private refusal = 0;
 
   constructor(private readonly engine: Engine) {}
 
@@ -73,12 +74,10 @@ class EmbeddedLineFilter implements LineFilter {
     this.count = 0;
     prefetchAll(filter, digests, 0, count);
     for (let item = 0; item < count; item++) {
-      const answer = filter.add(digests[item * 2], digests[item * 2 + 1], now);
+      // The run stops at a refusal, so a later line would be remembered and never printed.
+      const answer = this.refusal || filter.add(digests[item * 2], digests[item * 2 + 1], now);
+      if (answer < 0) this.refusal = answer;
       answers.push(answer < 0 ? refusalFor(answer) : answer === NEW);
     }
   }
-
-  async release(): Promise<void> {}
-
-  async close(): Promise<void> {}
 }

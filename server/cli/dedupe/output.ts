@@ -1,9 +1,7 @@
 import { fstatSync, writeFileSync } from 'node:fs';
 import { isatty } from 'node:tty';
 import { formatSize } from '../../../protocol/units.js';
-import { reasonFor } from './sources.js';
-
-export const STDOUT_FD = 1;
+import { reasonFor, STDOUT_FD } from './sources.js';
 
 export class ClosedPipe extends Error {}
 

@@ -1,7 +1,7 @@
+import { Engine } from '../../library/engine.js';
 import { decode, type Encoding } from './decode.js';
 import { type FormatFlags, formatFor } from './formats.js';
-import type { FilterFlags } from './line-filter.js';
-import { type LineFilter, openEmbeddedFilter } from './line-filter.js';
+import { EmbeddedLineFilter, type FilterFlags, filterOptions, type LineFilter } from './line-filter.js';
 import { InputError, type Lines } from './lines.js';
 import { ClosedPipe, openOutput, Report } from './output.js';
 import { type BadLineAction, LineSelector } from './select.js';
@@ -25,12 +25,12 @@ export async function dedupe(files: readonly string[], flags: DedupeFlags): Prom
   const kept = await openState(flags, format.description, report);
   // With --repeats the new lines are not printed, so the state must not learn them.
   const state = flags.repeats ? undefined : kept;
-  const filter = await openFilter(flags, kept);
-  const selector = new LineSelector(filter, flags.repeats ?? false, flags.badLines, report);
   const interruption = new Interruption(() => {
     state?.trySave();
     report.end(true);
   });
+  const filter = await openFilter(flags, interruption.signal, kept);
+  const selector = new LineSelector(filter, flags.repeats ?? false, flags.badLines, report);
   const write = openOutput();
 
   async function passFile(file: string): Promise<void> {
@@ -56,14 +56,12 @@ export async function dedupe(files: readonly string[], flags: DedupeFlags): Prom
           throw error;
         });
         if (process.stdout.isTTY && output.length > 0) report.erase();
-        await write(output).catch(async (error) => {
-          await filter.release();
-          throw error;
-        });
+        await write(output);
+        await filter.finish?.();
         state?.endBatch();
         skip(linesBefore(lines, handled));
-        if (failure) throw failure;
         interruption.allow();
+        if (failure) throw failure;
       }
     } catch (error) {
       throw error instanceof InputError
@@ -84,7 +82,7 @@ export async function dedupe(files: readonly string[], flags: DedupeFlags): Prom
     report.end(!(error instanceof ClosedPipe));
     if (!(error instanceof ClosedPipe)) throw error;
   } finally {
-    await filter.close();
+    await filter.close?.();
     await kept?.close();
   }
   if (report.unchecked > 0) process.exitCode = EXIT_UNCHECKED;
@@ -101,23 +99,26 @@ async function openState(flags: DedupeFlags, compared: string, report: Report): 
   return StateFile.open(flags.state, flags, compared, (message) => report.warn(message));
 }
 
-async function openFilter(flags: DedupeFlags, kept?: StateFile): Promise<LineFilter> {
+async function openFilter(flags: DedupeFlags, stop: AbortSignal, kept?: StateFile): Promise<LineFilter> {
   const { url, key, partitions } = flags;
   if (url === undefined) {
     if (key !== undefined || partitions !== undefined) throw new Error('--key and --partitions need --url');
-    return openEmbeddedFilter(flags, kept?.engine);
+    return new EmbeddedLineFilter(kept?.engine ?? new Engine('win', filterOptions(flags)));
   }
   if (flags.repeats) throw new Error('--repeats does not go with --url: it would claim new lines and not print them');
   if (key === undefined) throw new Error('--url needs --key, the name of the filter to share');
   // The client is loaded only when it is needed.
   const { openSharedFilter } = await import('./shared-filter.js');
-  return openSharedFilter(url, key, flags);
+  return openSharedFilter(url, key, flags, stop);
 }
 
 const SIGNALS = ['SIGINT', 'SIGTERM'] as const;
 
 /** Lets lines that are claimed on a server or in a state be printed before a signal ends the process. A second signal does not wait. */
 export class Interruption {
+  private readonly controller = new AbortController();
+  /** Ends a wait for another process's lines. */
+  readonly signal: AbortSignal = this.controller.signal;
   private postponed = false;
   private pending: NodeJS.Signals | null = null;
 
@@ -140,6 +141,7 @@ export class Interruption {
     // With no listener left, a signal has its usual effect.
     for (const name of SIGNALS) process.off(name, this.receive);
     this.pending = signal;
+    this.controller.abort();
     if (!this.postponed) this.allow();
   };
 }

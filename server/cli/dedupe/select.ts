@@ -20,7 +20,7 @@ interface Selection {
   readonly failure: InputError | null;
 }
 
-/** Decides what becomes of each line. A line that may have been claimed is always printed, since no later run would. */
+/** Decides what becomes of each line. */
 export class LineSelector {
   private output = Buffer.alloc(0);
   private readonly key = new KeyBuilder();
@@ -37,7 +37,9 @@ export class LineSelector {
     const { bytes, starts, ends } = lines;
     const { report } = this;
     const outcomes = await (keys ? this.addKeys(lines, keys) : this.addLines(lines));
-    const { handled, failure } = this.findEnd(outcomes);
+    const end = outcomes.findIndex((each) => (each instanceof BadLine ? this.stopsAt(each) : each instanceof Error));
+    const handled = end < 0 ? outcomes.length : end;
+    const failure = end < 0 ? null : new InputError((outcomes[end] as Error).message);
     if (this.output.length < bytes.length) this.output = Buffer.alloc(bytes.length);
     const { output } = this;
     let length = 0;
@@ -49,7 +51,7 @@ export class LineSelector {
       if (outcome === false) report.repeats++;
       if (outcome === !this.printsRepeats) report.printed++;
       else if (typeof outcome === 'boolean' || outcome === null) continue;
-      else if (!this.reportUnchecked(outcome, placeOf(index))) continue;
+      else if (!this.reportUnchecked(outcome as BadLine, placeOf(index))) continue;
       if (starts[index] !== to) {
         length = copyLines(bytes, from, to, output, length);
         from = starts[index];
@@ -62,8 +64,8 @@ export class LineSelector {
   }
 
   /** Says whether the line is to be printed. */
-  private reportUnchecked(reason: BadLine | Error, place: string): boolean {
-    const dropped = this.printsRepeats || (reason instanceof BadLine && this.badLines === 'drop');
+  private reportUnchecked(reason: BadLine, place: string): boolean {
+    const dropped = this.printsRepeats || this.badLines === 'drop';
     this.report.unchecked++;
     this.report.warn(`${place}: ${reason.message}; ${dropped ? 'dropped' : 'printed unchecked'}`);
     if (!dropped) this.report.printed++;
@@ -93,16 +95,6 @@ export class LineSelector {
   private stopsAt({ isFatal }: BadLine): boolean {
     return isFatal || this.badLines === 'stop';
   }
-
-  /** A refusal ends the run, but not before the last line that may have been claimed. */
-  private findEnd(outcomes: readonly Outcome[]): Pick<Selection, 'handled' | 'failure'> {
-    const isFatal = (outcome: Outcome): boolean =>
-      outcome instanceof BadLine ? this.stopsAt(outcome) : outcome instanceof Error && !isUnknown(outcome);
-    const first = outcomes.findIndex(isFatal);
-    if (first < 0) return { handled: outcomes.length, failure: null };
-    const lastClaim = outcomes.findLastIndex((outcome) => outcome === true || isUnknown(outcome));
-    return { handled: Math.max(first, lastClaim + 1), failure: new InputError((outcomes[first] as BadLine).message) };
-  }
 }
 
 /** Copies lines with their last ending, which becomes LF. Returns the output's new length. */
@@ -113,8 +105,4 @@ function copyLines(bytes: Buffer, from: number, to: number, output: Buffer, star
   else for (let at = from; at < to; at++) output[length++] = bytes[at];
   output[length - 1] = LF;
   return length;
-}
-
-function isUnknown(outcome: Outcome): boolean {
-  return outcome instanceof Error && outcome.code === 'UNKNOWN';
 }

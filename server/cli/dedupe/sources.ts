@@ -8,6 +8,7 @@ import { InputError } from './lines.js';
 const CHUNK_BYTES = 256 * 1024;
 const STDIN = '-';
 const STDIN_FD = 0;
+export const STDOUT_FD = 1;
 
 export function nameOf(file: string): string {
   if (file === STDIN) return '(standard input)';
@@ -21,13 +22,16 @@ export function reasonFor(error: unknown): string {
 
 /** Fails on a file that cannot be read, before any line is claimed. Gives the total size, or 0 if it is not known. */
 export async function checkFiles(files: readonly string[]): Promise<number> {
+  const output = fstatSync(STDOUT_FD, { bigint: true });
   let total = 0;
   for (const file of files) {
     try {
       if (file !== STDIN) await access(file, constants.R_OK);
-      const stats = file === STDIN ? fstatSync(STDIN_FD) : await stat(file);
+      const stats = file === STDIN ? fstatSync(STDIN_FD, { bigint: true }) : await stat(file, { bigint: true });
       if (stats.isDirectory()) throw new Error('it is a directory');
-      total += stats.isFile() ? stats.size : Number.NaN;
+      if (stats.isFile() && stats.dev === output.dev && stats.ino === output.ino)
+        throw new Error('it is also the output');
+      total += stats.isFile() ? Number(stats.size) : Number.NaN;
     } catch (error) {
       throw new Error(`cannot read ${nameOf(file)}: ${reasonFor(error)}`);
     }

@@ -4,15 +4,12 @@ import { closeSync, fstatSync, fsyncSync, openSync, renameSync, writeFileSync } 
 import { mkdir, readFile, realpath } from 'node:fs/promises';
 import { join } from 'node:path';
 import { messageOf, printable } from '../../../protocol/errors.js';
-import { formatDuration } from '../../../protocol/units.js';
 import { Engine } from '../../library/engine.js';
-import type { WindowFilterOptions } from '../../library/options.js';
 import { SavedFilter } from '../../library/saved.js';
 import { FILE_MODE } from '../../storage/local/disk.js';
 import { DirectoryLock } from '../../storage/local/lock.js';
-import type { FilterFlags } from './line-filter.js';
-import { STDOUT_FD } from './output.js';
-import { nameOf, reasonFor } from './sources.js';
+import { type FilterFlags, filterOptions } from './line-filter.js';
+import { nameOf, reasonFor, STDOUT_FD } from './sources.js';
 
 const SAVE_EVERY_MS = 5000;
 /** A large filter is saved less often, so that saving takes at most a twentieth of the time. */
@@ -56,6 +53,8 @@ export class StateFile {
     const lock = await DirectoryLock.take(`${path}.lock`).catch(refuse);
     const bytes = await readFile(path).catch(ignoring('ENOENT'));
     const state = new StateFile(engineFrom(bytes, name, flags, key), path, key, lock, warn);
+    // A run with no input must keep a new window too.
+    state.isChanged = bytes !== null && state.engine.filter.plan.former !== undefined;
     const onLost = (): void => {
       state.isLost = true;
     };
@@ -118,16 +117,19 @@ export class StateFile {
   }
 }
 
-function engineFrom(bytes: Buffer | null, name: string, { window, error }: FilterFlags, key: Buffer): Engine {
-  const options: WindowFilterOptions = { window: formatDuration(window), error };
+function engineFrom(bytes: Buffer | null, name: string, flags: FilterFlags, key: Buffer): Engine {
+  const options = filterOptions(flags);
   if (bytes === null) return new Engine('win', options);
+  const { window, ...others } = options;
   try {
     const saved = new SavedFilter(bytes);
     const madeWith = Buffer.from(saved.beginning.keyBytes).toString();
     if (madeWith.startsWith(KEY_PREFIX) && madeWith !== key.toString()) {
       throw new TypeError(`it compares ${printable(madeWith.slice(KEY_PREFIX.length))}`);
     }
-    return new Engine('win', options, saved);
+    const engine = new Engine('win', others, saved);
+    engine.alter({ window });
+    return engine;
   } catch (cause) {
     const [fault, remedy] =
       cause instanceof TypeError

@@ -5,7 +5,8 @@ import { join } from 'node:path';
 import { alternate, count, mib } from '../support/rows.mjs';
 import { ROOT, tempDir } from '../support/servers.mjs';
 
-const EBBD = [process.execPath, join(ROOT, 'dist/server/cli/main.js'), 'dedupe'];
+const dedupeIn = (checkout) => [process.execPath, join(checkout, 'dist/server/cli/main.js'), 'dedupe'];
+const EBBD = dedupeIn(ROOT);
 const idAt = (at) => `order-${String(at % 5 === 4 ? at - 3 : at).padStart(10, '0')}`;
 const LINES = { record: (at) => `https://shop.example/orders/${idAt(at)}` };
 const JSON_LINES = {
@@ -44,20 +45,30 @@ function timed(command, dir, lines) {
   return { took, resident: Number(readFileSync(usage, 'utf8')) * 1024 };
 }
 
-export function measure({ sized, rounds, table }) {
-  const records = sized(3_000_000);
-  const row = (title, format, command) => async () => {
+export function measure({ sized, rounds, baseline, table }) {
+  /** The commands take turns on one file, so that a change in the machine's speed falls on all of them. */
+  const rows = (format, records, commands) => async () => {
     const dir = tempDir();
     const input = join(dir, 'input');
     writeInput(input, format, records);
     const lines = records - Math.floor(records / 5) + (format.header ? 1 : 0);
-    const { run } = await alternate(rounds, { run: () => timed([...command, input], dir, lines) });
-    return [[title, count(records / run.took), mib(run.resident)]];
+    const runs = Object.entries(commands).map(([title, command]) => [
+      title,
+      () => timed([...command, input], dir, lines),
+    ]);
+    const results = Object.entries(await alternate(rounds, Object.fromEntries(runs)));
+    return results.map(([title, { took, resident }]) => [title, count(records / took), mib(resident)]);
   };
   return table(['Input', 'Records a second', 'Resident memory'], {
-    lines: row('Plain lines', LINES, EBBD),
-    json: row('JSON Lines of 150 bytes', JSON_LINES, [...EBBD, '--json-field', 'id']),
-    csv: row('CSV', CSV, [...EBBD, '--csv-field', 'id']),
-    miller: row("CSV, by Miller's `head -n 1 -g id`", CSV, ['mlr', '--csv', 'head', '-n', '1', '-g', 'id']),
+    lines: rows(LINES, sized(1_000_000), {
+      'Plain lines': EBBD,
+      ...(baseline && { 'Plain lines, by the baseline': dedupeIn(baseline) }),
+      "Plain lines, by gawk's `!s[$0]++`": ['gawk', '!s[$0]++'],
+    }),
+    json: rows(JSON_LINES, sized(500_000), { 'JSON Lines of 150 bytes': [...EBBD, '--json-field', 'id'] }),
+    csv: rows(CSV, sized(250_000), {
+      CSV: [...EBBD, '--csv-field', 'id'],
+      "CSV, by Miller's `head -n 1 -g id`": ['mlr', '--csv', 'head', '-n', '1', '-g', 'id'],
+    }),
   });
 }
