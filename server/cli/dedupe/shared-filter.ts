@@ -29,7 +29,7 @@ export async function openSharedFilter(
   });
   const leaseMs = Math.max(MIN_LEASE_MS, Math.min(flags.timeout, DEFAULT_SETTINGS.leaseMs));
   // Leases are renewed for as long as the output's reader takes.
-  const settings = { leaseMs, waitMs: MAX_WAIT_MS, timeoutMs: Number.POSITIVE_INFINITY, signal: stop };
+  const settings = { leaseMs, waitMs: MAX_WAIT_MS, timeoutMs: Number.MAX_SAFE_INTEGER, signal: stop };
   return new SharedLineFilter(ClaimingHandle.processorOf(filter), settings, () => ebb.close());
 }
 
