@@ -90,7 +90,7 @@ it.each(
     .sample(fc.integer({ min: 1, max: 6 }), { seed: 39, numRuns: 2 })
     .map((count, at) => [['win.claim', 'win.done'][at], count]),
 )('loses no line to a SIGKILL at %s number %i', async (command, count) => {
-  const { port } = await launchServer();
+  const { port, clock } = await launchServer();
   const proxy = await new Relay(port).start();
   const lines = ids(8000);
   const first = new Child(process.execPath, [EBBD, ...argsFor(proxy.port, '--timeout', '2s')]);
@@ -101,14 +101,23 @@ it.each(
   };
   first.process.stdin.write(textOf(lines));
   await first.exited;
-  const second = await runEbbd(argsFor(port), { input: textOf(lines) });
+  // The first run's leases run out only once the second has met them.
+  proxy.cut = () => {
+    clock.advance(200);
+    return false;
+  };
+  const second = await runEbbd(argsFor(proxy.port), { input: textOf(lines) });
   const printed = new Set(`${first.stdout}\n${second.stdout}`.split('\n'));
   expect([second.code, lines.filter((line) => !printed.has(line))]).toEqual([0, []]);
 });
 
 it('keeps its claims while the reader of its output is slow', async () => {
-  const { port, redis } = await launchServer();
+  const { port, redis, clock } = await launchServer();
   const proxy = await new Relay(port).start();
+  proxy.cut = () => {
+    clock.advance(1000);
+    return false;
+  };
   const line = 'x'.repeat(900_000);
   const child = new Child(process.execPath, [EBBD, ...argsFor(proxy.port, '--timeout', '2s')]);
   child.process.stdout.pause();
