@@ -4,7 +4,7 @@ import { NEW } from '../../filters/core/answers.js';
 import { prefetchAll } from '../../filters/core/filter.js';
 import { BATCH_ITEMS } from '../../kernel/layout.js';
 import { viewOf } from '../../kernel/siphash.js';
-import { type Engine, refusalFor } from '../../library/engine.js';
+import { Engine, refusalFor } from '../../library/engine.js';
 import type { WindowFilterOptions } from '../../library/options.js';
 
 /** The result of an add is true if the item is new, false if it was seen, or the error that refused it. */
@@ -37,8 +37,13 @@ export function filterOptions({ window = WIN.options.window.max, error }: Filter
   return { window: formatDuration(window), error };
 }
 
+/** Opens a filter that lives in this process: the one that was kept, or a new one. */
+export function openEmbeddedFilter(flags: FilterFlags, kept?: Engine): LineFilter {
+  return new EmbeddedLineFilter(kept ?? new Engine('win', filterOptions(flags)));
+}
+
 /** Hashes each line where it lies, so that a line costs no allocation, and adds the digests a batch at a time. */
-export class EmbeddedLineFilter implements LineFilter {
+class EmbeddedLineFilter implements LineFilter {
   private answers: AddResult[] = [];
   private bytes: Buffer = Buffer.alloc(0);
   private view = viewOf(this.bytes);

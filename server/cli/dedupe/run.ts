@@ -1,7 +1,6 @@
-import { Engine } from '../../library/engine.js';
 import { decode, type Encoding } from './decode.js';
 import { type FormatFlags, formatFor } from './formats.js';
-import { EmbeddedLineFilter, type FilterFlags, filterOptions, type LineFilter } from './line-filter.js';
+import { type FilterFlags, type LineFilter, openEmbeddedFilter } from './line-filter.js';
 import { InputError, type Lines } from './lines.js';
 import { ClosedPipe, openOutput, Report } from './output.js';
 import { type BadLineAction, LineSelector } from './select.js';
@@ -103,7 +102,7 @@ async function openFilter(flags: DedupeFlags, stop: AbortSignal, kept?: StateFil
   const { url, key, partitions } = flags;
   if (url === undefined) {
     if (key !== undefined || partitions !== undefined) throw new Error('--key and --partitions need --url');
-    return new EmbeddedLineFilter(kept?.engine ?? new Engine('win', filterOptions(flags)));
+    return openEmbeddedFilter(flags, kept?.engine);
   }
   if (flags.repeats) throw new Error('--repeats does not go with --url: it would claim new lines and not print them');
   if (key === undefined) throw new Error('--url needs --key, the name of the filter to share');
