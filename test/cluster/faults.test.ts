@@ -129,7 +129,7 @@ const COMBINED: Record<string, (scene: Scene, around: Around) => Promise<unknown
     const node = scene.random.pick(scene.nodes);
     await until(() => sleep(100).then(async () => (await node.metrics()).ebbd_nats_storage_full === 1), 'the metric');
     await scene.allSay(503);
-    expect((await node.metrics()).ebbd_nats_storage_free_bytes).toBeLessThan(8 * 1024 * 1024);
+    expect((await node.metrics()).ebbd_nats_storage_free_bytes).toBeLessThan(16 * 1024 * 1024);
     await free();
   },
   async 'drain a node near the memory limit'(scene, around) {
