@@ -9,6 +9,7 @@ need redis-server redis-server
 need redis-cli redis-tools
 need redis-benchmark redis-tools
 need prometheus-redis-exporter prometheus-redis-exporter
+need prometheus prometheus
 need openssl openssl
 need git git
 need curl curl
@@ -50,5 +51,7 @@ as_root apt-get update -qq || true
 if [ ${#missing[@]} -gt 0 ]; then
   echo "Installing ${missing[*]}"
   as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null || give_up
+  # Debian starts Prometheus as a service where systemd runs. The tests start their own.
+  if [[ " ${missing[*]} " = *" prometheus "* && -d /run/systemd/system ]]; then as_root systemctl disable --now prometheus; fi
 fi
 has_nats || { echo 'Installing nats-server' && install_nats; } || give_up
