@@ -1,4 +1,4 @@
-import { Command, Option } from 'commander';
+import { Command, InvalidArgumentError, Option } from 'commander';
 import { WIN } from '../../protocol/families/win.js';
 import { nonEmpty, parserFor, ranged } from './flags.js';
 
@@ -18,6 +18,14 @@ reported lines that it could not check.`;
 
 const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
 
+function encodingNamed(name: string): string {
+  try {
+    return name === 'auto' || name === 'bytes' ? name : new TextDecoder(name).encoding;
+  } catch {
+    throw new InvalidArgumentError('Give auto, bytes, or an encoding such as utf-16le, windows-1252 or shift_jis.');
+  }
+}
+
 export function dedupeCommand(): Command {
   const options = [
     new Option('--window <duration>', 'forget a line after this long; without it, never').argParser(parserFor(window)),
@@ -26,17 +34,25 @@ export function dedupeCommand(): Command {
       '--json-field <path>',
       'read JSON Lines, and compare this field, such as order.id; may be repeated',
     ).argParser(collect),
+    new Option('--json', 'read JSON Lines, and compare whole objects, whatever the order of their fields'),
     new Option('--csv', 'read CSV or TSV with a header, and compare whole records'),
     new Option('--csv-field <name>', 'read CSV or TSV, and compare this column; may be repeated').argParser(collect),
     new Option('--separator <character>', 'the separator of CSV, where it is not found by itself'),
+    new Option('--quote <character>', 'the quote of CSV, or none if quotes are text'),
+    new Option('--no-header', 'read CSV or TSV whose first row is a record; columns are named from 1'),
+    new Option('--ignore-field <name>', 'with --json or --csv, do not compare this field; may be repeated').argParser(
+      collect,
+    ),
+    new Option('--ignore-case', 'compare upper and lower case as equal'),
+    new Option('--lines', 'read a .csv or .tsv file as plain lines'),
     new Option('--state <file>', 'keep the filter in this file between runs').argParser(nonEmpty),
     new Option('--repeats', 'print the repeats instead'),
     new Option('--stats', 'give the summary even if standard error is not a terminal'),
     new Option('--bad-lines <action>', 'what to do with a line that has no such field, besides reporting it')
       .choices(['print', 'drop', 'stop'])
       .default('print'),
-    new Option('--encoding <name>', 'for input that auto gets wrong')
-      .choices(['auto', 'bytes', 'utf-16le', 'utf-16be'])
+    new Option('--encoding <name>', 'such as utf-16le or windows-1252, or bytes; auto follows the byte-order mark')
+      .argParser(encodingNamed)
       .default('auto'),
     new Option('--url <url>', 'share a filter on this server or cluster: redis://HOST:PORT'),
     new Option('--key <name>', 'the name of the shared filter').argParser(nonEmpty),

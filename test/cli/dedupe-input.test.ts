@@ -34,12 +34,13 @@ describe('lines', () => {
     ['UTF-8', (text: string) => Buffer.from(text)],
     ['UTF-16LE', utf16le],
     ['UTF-16BE', utf16be],
-  ])('are the same in %s with any mark, ending and cut into chunks', async (_name, encode) => {
+  ])('are the same in %s with any mark, ending and cut into chunks', async (name, encode) => {
     for (const mark of ['', '\ufeff']) {
       for (const ending of ['\n', '\r\n']) {
         for (const last of ['', ending]) {
           const input = encode(mark + lines.join(ending) + last);
-          for (const size of [1, 2, 3, 5, 64]) expect(await linesOf(input, size)).toEqual(expected);
+          for (const size of [1, 2, 3, 5, 64])
+            expect(await linesOf(input, size, mark || name === 'UTF-8' ? 'auto' : name)).toEqual(expected);
         }
       }
     }
@@ -51,16 +52,22 @@ describe('lines', () => {
     ['\xff\xfe', []],
     ['\n', ['']],
     ['\xff', ['\xff']],
-    ['a\0b\n\xe9\xff\xfe\n\xef\xbb\n', ['a\0b', '\xe9\xff\xfe', '\xef\xbb']],
+    ['ab\0\n\xe9\xff\xfe\n\xef\xbb\n', ['ab\0', '\xe9\xff\xfe', '\xef\xbb']],
     ['a\n\xef\xbb\xbfb\n', ['a', 'b']],
-    ['\xff\xfe\0\xd8\n\0\x01\xd8', ['\xed\xa0\x80', '\xed\xa0\x81']],
-    ['\xff\xfea\0\n\0b', ['a', new Error('the UTF-16 text ends in half a character')]],
   ])('of %j are %j', async (input, wanted) => {
     for (const size of [1, 64]) expect((await linesOf(raw(input), size)).map(String)).toEqual(wanted.map(String));
   });
 
+  it.each(['\xff\xfe\0\xd8\n\0', '\xff\xfea\0\n\0b', 'a\0b\0\n\0', '\0a\0\n'])(
+    'of %j need --encoding',
+    async (input) => {
+      expect((await linesOf(raw(input))).at(-1).message).toContain('--encoding');
+    },
+  );
+
   it('follow --encoding, and are not guessed at in UTF-32', async () => {
     expect(await linesOf(raw('\xff\xfea\n'), 1, 'bytes')).toEqual(['\xff\xfea']);
+    expect(await linesOf(raw('\x95\\\n'), 1, 'shift_jis')).toEqual(['\xe8\xa1\xa8']);
     expect(await linesOf(utf16be('語\n'), 1, 'utf-16be')).toEqual(['\xe8\xaa\x9e']);
     expect(String(await linesOf(raw('\xff\xfe\0\0a\0\0\0')))).toMatch(/this is UTF-32/);
   });

@@ -6,8 +6,6 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { decode } from '../../server/cli/dedupe/decode.js';
 import { formatFor } from '../../server/cli/dedupe/formats.js';
-import { idOf } from '../../server/cli/dedupe/json-id.js';
-import { IdScanner } from '../../server/cli/dedupe/json-scan.js';
 import { openEmbeddedFilter } from '../../server/cli/dedupe/line-filter.js';
 import { LineSelector } from '../../server/cli/dedupe/select.js';
 import { unpack } from '../../server/cli/dedupe/unpack.js';
@@ -33,7 +31,11 @@ async function pass(input: string | Buffer, flags, sizes = [65_536]) {
   const filter = openEmbeddedFilter({ window: 600_000, error: 1e-9, timeout: 1 });
   const selector = new LineSelector(filter, false, 'print', { warn });
   const text = decode(unpack(chunks()), flags.encoding ?? 'auto', warn);
-  for await (const [lines, keys] of formatFor(flags).read(text, 'file', { warn, print, skip: () => undefined })) {
+  for await (const [lines, keys] of formatFor(flags).read(text, flags.name ?? 'file', {
+    warn,
+    print,
+    skip: () => undefined,
+  })) {
     await print((await selector.select(lines, keys, () => 'here')).output);
   }
   return result;
@@ -82,36 +84,11 @@ describe('JSON Lines', () => {
     await expect(pass(input, { jsonField: ['id'] })).rejects.toThrow(/not JSON Lines.*jq -c/);
   });
 
-  it('give the scanner no id that the parser would not give', () => {
-    const values = [
-      '1',
-      '-0',
-      '-12',
-      '01',
-      '1.',
-      '1e2',
-      '"x"',
-      '""',
-      '"\\q"',
-      '"\\u0078"',
-      'nul',
-      'true',
-      '[1,]',
-      '{"a":2}',
-      '[{"a":3}]',
-    ];
-    const member = fc.tuple(fc.constantFrom('"a"', '"b" ', '"\\u0061"', 'a'), fc.constantFrom(...values));
-    let found = 0;
-    for (const members of fc.sample(fc.array(member, { maxLength: 3 }), { seed: 1, numRuns: 5000 })) {
-      const line = Buffer.from(`{${members.map((pair) => pair.join(': '))}}\n`);
-      for (const path of [['a'], ['a', 'a']]) {
-        const scanner = new IdScanner(path);
-        if (!scanner.find(line, 0, line.length - 1)) continue;
-        found++;
-        expect(line.toString('utf8', scanner.start, scanner.end)).toBe(idOf(line, path));
-      }
-    }
-    expect(found).toBeGreaterThan(100);
+  it('are compared whole with --json, whatever the order of fields, and without the ignored ones', async () => {
+    const kept =
+      '{"a":1,"b":{"c":2,"d":[1,2]}}\n{"a":"1","b":{"c":2,"d":[1,2]}}\n{"a":9007199254740992}\n{"a":9007199254740993}\n{"__proto__":1}\n{"__proto__":2}\n';
+    const input = `${kept}{"t":5, "b":{"d":[1,2],"t":6,"c":2.0},"\\u0061":1}\n`;
+    expect(await pass(input, { json: true, ignoreField: ['t', 'b.t'] })).toEqual({ output: kept, warnings: [] });
   });
 
   it('agree with an exact set, however they are cut', async () => {
@@ -133,20 +110,76 @@ describe('CSV', () => {
     'a sep= line': (text) => `sep=:\n${text.replaceAll(',', ':')}`,
     'another header': (text) => text.replace('id', ' ID '),
     'empty rows': (text) => `,\n${text},\n`,
-    'a title': (text) => `Orders\n\n${text}`,
-    'a padded title': (text) => `Orders,\n,\n${text}`,
     'two files joined': (text) => text + text,
   };
 
-  it.each(Object.entries(forms))('gives the same records with %s', async (name, save) => {
+  it.each(Object.entries(forms))('gives the same records with %s', async (_name, save) => {
     for (const flags of [{ csv: true }, { csvField: ['id'] }]) {
       const { output, warnings } = await pass(save(table), flags, [5]);
       const same = output
         .toLowerCase()
         .replace(/[;:\t]/g, ',')
         .replace(/[ \r]/g, '');
-      expect([same, warnings.length]).toEqual(['id,note\n1,"a\nend"\n2,"b\nend"\n', Number(name.includes('title'))]);
+      expect([same, warnings.length]).toEqual(['id,note\n1,"a\nend"\n2,"b\nend"\n', 0]);
     }
+  });
+
+  const id = { csvField: ['id'] };
+  const addresses = 'id,to\n1,"1 High St\nLondon"\n2,"2 Low St\nLondon"\n';
+  // Each case is the flags, the text that is printed, and the repeats that follow it in the input.
+  it.each([
+    [{ name: 'a.csv' }, addresses, '1,"1 High St\nLondon"\n'],
+    [{ name: 'a.TSV.gz' }, addresses.replaceAll(',', '\t'), '2\t"2 Low St\nLondon"\n'],
+    [{ name: 'a.csv' }, '\n', '\n'],
+    [{ name: 'a.csv', lines: true }, 'id,to\n1,"a\nLondon"\n2,"b\n', 'London"\n'],
+    [id, 'id\tn\n1\t"Lamp, best\n2\tDesk\n4\tMonitor 27"\n', '2\tx\n'],
+    [{ csvField: ['n'] }, 'id\tn\n1\t"Weird Al" Live\n', '2\t"Weird Al" Live\n'],
+    [{ csvField: ['n'] }, 'id,n\n1, "Smith, Bob"\n', '2,"Smith, Bob"\n'],
+    [id, 'id,n\n"Bob" ,1\n', 'Bob,2\n'],
+    [id, 'id,n\n"a \\"b\\", c",1\n', '"a ""b"", c",2\n'],
+    [{ csv: true }, 'id,n,m\n1,a\n2,b,c,\n', '1,a,\n2,b,c\n'],
+    [{ csv: true }, 'email,\na@x.org,\nb@x.org,bounced\nc@x.org,\nd@x.org,\n', ''],
+    [id, 'Orders, 2024\nid;n\n1;a\n', '1;b\n'],
+    [{ csv: true }, 'Orders\nid;n\n1;"a\nz"\n2;"b\nz"\n', '1;"a\nz"\n'],
+    [{ csvField: ['2'], header: false }, 'a,1\nb,2\n', 'c,1\n'],
+    [{ csv: true, ignoreField: ['at'] }, 'id,at\n1,9\n2,9\n', '1,10\n'],
+    [{ ...id, ignoreCase: true }, 'id,n\nÉa,1\n', 'éA,2\n'],
+    [{ ignoreCase: true }, 'Éa\nb\n', 'éA\n'],
+    [{ ...id, quote: 'none' }, 'id,n\n"1,a\n"1",b\n1,c\n', '"1,d\n'],
+    [{ ...id, quote: "'" }, "id,n\n'1,2',a\n3,b\n", "'3',c\n"],
+    [{ ...id, quote: '"' }, 'id\tn\n1\t"a\n2\tb"\n2\tc\n', '1\td\n'],
+  ])('with %j prints %j', async (flags, output, repeats) => {
+    for (const size of [1, 999]) expect(await pass(output + repeats, flags, [size])).toEqual({ output, warnings: [] });
+  });
+
+  it('loses no row of TSV to a stray quote', async () => {
+    const { output } = await pass('id\tn\n1\tLamp\n1\t"Lamp, best\n2\tDesk\n4\tMonitor 27"\n', id);
+    expect(output).toBe('id\tn\n1\tLamp\n2\tDesk\n4\tMonitor 27"\n');
+  });
+
+  it('reads rows that end in CR', async () => {
+    expect((await pass('id,n\r1,"a\rb"\r1,c\r2,d\r', id, [1])).output).toBe('id,n\n1,"a\rb"\n2,d\n');
+  });
+
+  it('agrees with an exact set on TSV with stray quotes', async () => {
+    const cell = fc.constantFrom('a', 'b', '"a', 'b"', '"a" b', 'a "b" c', '"', '"a, b', '5\\"');
+    const textOf = (records) => `x\ty\tz\n${records.map((record) => `${record.join('\t')}\n`).join('')}`;
+    const agrees = async (records, sizes, width) => {
+      const result = await pass(textOf(records), { csvField: ['x', 'y', 'z'].slice(0, width) }, sizes);
+      expect(result).toEqual({ output: textOf(firsts(records, width)), warnings: [] });
+    };
+    const table = fc.array(fc.tuple(cell, cell, cell), { maxLength: 100, size: 'max' });
+    await fc.assert(fc.asyncProperty(table, cuts, fc.integer({ min: 1, max: 3 }), agrees), { seed: 1, numRuns: 80 });
+  });
+
+  it.each([
+    [{ name: 'a.csv' }, 'whole lines'],
+    [{ separator: ';' }, '--csv'],
+    [{ csvField: [' ID', 'n'] }, '--csv-field id --csv-field n'],
+    [{ jsonField: ['.a.B'] }, '--json-field a.B'],
+    [{ json: true, ignoreField: ['t'], ignoreCase: true }, '--json --ignore-field t --ignore-case'],
+  ])('describes %j to a state file as %s', (flags, description) => {
+    expect(formatFor(flags).description).toBe(description);
   });
 
   it('agrees with an exact set and with csv-parse, however it is cut', async () => {
@@ -171,23 +204,37 @@ describe('CSV', () => {
     ['a,b\n1,2\n', { csvField: ['id'] }, "no column 'id'; the columns are 'a', 'b'"],
     ['Id,ID\n1,2\n', { csvField: ['id'] }, 'more than one column'],
     ['a,b;c\n1,2;3\n', { csv: true }, 'give --separator'],
-    ['a,b\r1,2\r', { csv: true }, 'CR alone'],
+    ['a\tb\n1\t"x\n2\n3\ty"\n', { csv: true }, 'give --quote none or --quote'],
+    ['a,b\n1,2\n', { ignoreField: ['a'] }, '--ignore-field needs --json or --csv'],
+    ['a,b\n1,2\n', { csv: true, ignoreField: ['a', 'b'] }, 'no column to compare'],
+    ['a,b\n1,2\n', { csv: true, lines: true }, '--lines does not go with'],
+    ['a,b\n1,2\n', { quote: ',' }, '--quote must be'],
     ['a,b\n1,"x\n2,"y"\n', { csv: true }, 'a quote is not closed'],
     ['"a,b\n1,2\n', { csv: true }, 'never closes'],
   ])('refuses %j', async (input, flags, message) => {
     await expect(pass(input, flags)).rejects.toThrow(message);
   });
 
-  it.each(['NULL', 'null', 'NaN', '\\N', '#N/A', '#REF!', '1.23457E+15', '"1,23457E+11"', '1E+20'])(
-    'takes %s for no id, and keeps every record that has it',
-    async (id) => {
-      const input = `id,n\n${id},a\n${id},b\n`;
-      const warnings = Array(2).fill(expect.stringMatching(/the field id is .*(no value|rounded).*printed unchecked/));
-      expect(await pass(input, { csvField: ['id'] })).toEqual({ output: input, warnings });
-    },
-  );
+  it.each([
+    'NA',
+    'N/A',
+    'None',
+    'NULL',
+    'null',
+    'NaN',
+    '\\N',
+    '#N/A',
+    '#REF!',
+    '1.23457E+15',
+    '"1,23457E+11"',
+    '1E+20',
+  ])('takes %s for no id, and keeps every record that has it', async (id) => {
+    const input = `id,n\n${id},a\n${id},b\n`;
+    const warnings = Array(2).fill(expect.stringMatching(/the field id is .*(no value|rounded).*printed unchecked/));
+    expect(await pass(input, { csvField: ['id'] })).toEqual({ output: input, warnings });
+  });
 
-  it.each(['NA', 'Nullah', '#12', '1.5E+03', 'a+12', '1.234567890123E+12'])('takes %s for an id', async (id) => {
+  it.each(['Nan Li', 'Nullah', '#12', '1.5E+03', 'a+12', '1.234567890123E+12'])('takes %s for an id', async (id) => {
     const result = await pass(`id,n\n${id},a\n${id},b\n`, { csvField: ['id'] });
     expect(result).toEqual({ output: `id,n\n${id},a\n`, warnings: [] });
   });
@@ -216,7 +263,7 @@ describe('CSV', () => {
   });
 
   it('reports rows that have no key, and a quote that never closes, by their lines', async () => {
-    const printed = 'id,n\n1,"a\nb"\n,2\n,3\n4\n';
+    const printed = 'id,n\n1,"a\nb"\n,2\n,3\n4,5,6\n';
     const { code, stdout, stderr } = await runEbbd(['dedupe', '--csv-field', 'id'], {
       input: `sep=,\n${printed}5,"${'x\n'.repeat(5 << 20)}`,
     });
@@ -239,7 +286,6 @@ describe('CSV', () => {
     const shared = ['--csv', '--url', urlOf((await launchServer()).port), '--key', 'k'];
     expect((await dedupe(...shared, 'a.csv')).stdout).toBe(readFileSync(join(cwd, 'a.csv'), 'utf8'));
     expect((await dedupe(...shared, 'b.csv')).stdout).toBe('ID,n\n2,b\n');
-    expect((await dedupe('a.csv')).stderr).toContain('--csv reads whole records');
   });
 });
 
@@ -257,7 +303,6 @@ it.each([
   ['the output of find -print0', Buffer.from('./one\0./two\0./one\0')],
   ['UTF-16 appended to UTF-8', Buffer.concat([Buffer.from('one\ntwo\n'), Buffer.from('one\r\ntwo\r\n', 'utf16le')])],
   ['UTF-16 that has no mark and is not Latin', Buffer.from('上海\n上山\n', 'utf16le')],
-  ['UTF-32 that has no mark', raw('a\0\0\0\n\0\0\0')],
   ['an image', raw('\x89PNG\r\n\x1a\n\0\0\0\rIHDR')],
 ])('warns once that %s may not be lines of text, unless --encoding is given', async (_name, input) => {
   expect((await pass(input, {}, [8])).warnings).toEqual([expect.stringContaining('has NUL bytes')]);

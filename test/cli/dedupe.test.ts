@@ -39,10 +39,7 @@ it('reads files of different encodings and standard input as one stream, and kee
   expect([code, output.toString('latin1')]).toEqual([0, '\xc3\xa9\nb\nc\nd\n\xe9\0\n\xe8\0\n']);
 });
 
-it.each([
-  ['looks like utf-16le', Buffer.from('ab\r\nab\r\n', 'utf16le'), 'ab\n'],
-  ['has CRs and no LF', 'a\ra\r', 'a\ra\n'],
-])('says so when the input %s', async (note, input, stdout) => {
+it.each([['has CRs and no LF', 'a\ra\r', 'a\ra\n']])('says so when the input %s', async (note, input, stdout) => {
   expect(await runEbbd(['dedupe'], { input })).toMatchObject({
     code: 0,
     stdout,

@@ -1,205 +1,175 @@
-/** Cuts CSV into records and cells where they lie. This is the hot path, on which a parser's strings cost too much. */
-import { isUtf8 } from 'node:buffer';
-import { printable } from '../../../protocol/errors.js';
-import { formatSize } from '../../../protocol/units.js';
-import { type CsvHeader, folded, listed } from './csv-header.js';
-import { BadLine } from './json-id.js';
-import type { KeyReader } from './keys.js';
-import { CR, hasMark, InputError, LF, type Lines, MAX_BATCH_LINES, MAX_LINE_BYTES } from './lines.js';
+/** Reads files of CSV or TSV: finds the separator and the header of each, and hands out its records in batches. */
+import { quoted } from '../../../protocol/errors.js';
+import { areSame, type CellKeys, cellKeys, listed, nameOf } from './csv-columns.js';
+import { isBlank, newlineOf, type Row, RowReader, separatorsOf, withoutCr } from './csv-rows.js';
+import { type FileEvents, type FormatFlags, folded } from './format-flags.js';
+import { caselessKeys, type KeyReader } from './keys.js';
+import { InputError, type Lines, MAX_BATCH_LINES, MAX_LINE_BYTES, TOO_LONG } from './lines.js';
 
-const QUOTE = 0x22;
-const SPACE = 0x20;
-const PLUS = 0x2b;
-/** What database dumps and spreadsheets write where there is no value. Each begins with N, a backslash or #. */
-const NO_VALUE = /^(NULL|NaN|\\N|#(N\/A|REF!|VALUE!|DIV\/0!|NAME\?|NUM!|NULL!))$/i;
-const MAX_NO_VALUE_BYTES = 7;
-const STARTS_NO_VALUE = byteSet('nN\\#');
-/** A spreadsheet saves a number of 12 digits or more so, and many different ids become the same. */
-const ROUNDED = /^\d([.,]\d{1,5})?E\+(1[1-9]|[2-9]\d)$/;
+const SAMPLE_LINES = 64;
+/** Files joined with cat have a byte-order mark at the start of each. */
+const MARK = '\xef\xbb\xbf';
+const DECLARATION = /^("?)sep=([\t -~])\1[,;\t]*\r?$/i;
 
-/** Hands out whole records, and the lines of the file that each takes. A quote is special only at the start of a cell. */
-export async function* splitRecords(chunks: AsyncIterable<Buffer>, separator: number): AsyncGenerator<Lines> {
-  const [starts, ends, lineEnds] = [0, 1, 2].map(() => new Int32Array(MAX_BATCH_LINES));
-  let bytes = Buffer.alloc(0);
-  let length = 0;
-  let start = 0;
-  let scanned = 0;
-  /** The line feeds so far in the unfinished record. */
-  let feeds = 0;
-  let place: 'outside' | 'quoted' | 'after quote' = 'outside';
-  let fault: string | null = null;
-  const tooLong = `the record is longer than ${formatSize(MAX_LINE_BYTES)}`;
+type Batch = [Lines, KeyReader | null];
 
-  function opensCell(at: number): boolean {
-    return at === start || bytes[at - 1] === separator || (at === start + 3 && hasMark(bytes, start));
+/** The first row, or the first that has the columns that the user named. */
+interface Start {
+  readonly reader: RowReader;
+  readonly row: Row;
+  readonly at: number;
+}
+
+const hasText = (line: string): boolean => /[^\s,;|"]/.test(line);
+
+/** Hands out the lines that have come and are not yet dealt with. The caller removes those that it deals with. */
+async function* waitingLines(text: AsyncIterable<Buffer>) {
+  let lines: string[] = [];
+  let rest = '';
+  let newline: '\n' | '\r' | undefined;
+  function split(isLast: boolean) {
+    newline ??= newlineOf(rest);
+    const parts = rest.split(newline).map((line) => (line.startsWith(MARK) ? line.slice(MARK.length) : line));
+    rest = isLast && parts.at(-1) !== '' ? '' : (parts.pop() as string);
+    lines = lines.concat(parts);
+    return { lines, newline, isLast };
+  }
+  for await (const chunk of text) {
+    rest += chunk.toString('latin1');
+    // A line end within quotes says nothing of how the rows end.
+    if (newline || rest.length > 65_536 || /\n|\r./s.test(rest.replace(/"[^"]*("|$)/g, '"'))) yield split(false);
+    if (rest.length > MAX_LINE_BYTES + 1) throw new InputError(`the record ${TOO_LONG}`);
+  }
+  yield split(true);
+}
+
+export class CsvFiles {
+  private first?: { names: string[]; separator: string };
+
+  /** Without `comparesCells`, a record is compared as a line is, and a header is a record like any other. */
+  constructor(
+    private readonly flags: FormatFlags,
+    private readonly comparesCells: boolean,
+  ) {}
+
+  async *read(text: AsyncIterable<Buffer>, usualSeparator: string, events: FileEvents): AsyncGenerator<Batch> {
+    let reader: RowReader | undefined;
+    let keys: CellKeys | null = null;
+    for await (const { lines, newline, isLast } of waitingLines(text)) {
+      if (!reader) {
+        const start = this.findStart(lines, newline, isLast, usualSeparator);
+        if (!start) continue;
+        reader = start.reader;
+        reader.width = start.row.cells.length;
+        if (this.comparesCells) keys = await this.passHeader(lines, start, events);
+      }
+      yield* this.batches(lines, isLast, reader, keys);
+    }
   }
 
-  /** Returns the number of records that it found. */
-  function scan(): number {
-    const [text, filled] = [bytes, length];
-    let count = 0;
-    let at = scanned;
-    for (; at < filled && count < MAX_BATCH_LINES; at++) {
-      const byte = text[at];
-      if (place === 'after quote') {
-        place = byte === QUOTE ? 'quoted' : 'outside';
-        if (byte === QUOTE) continue;
-        if (byte !== separator && byte !== LF && byte !== CR) {
-          fault = 'a quote is not closed, or has text after it; within a quoted cell, a quote is written twice';
-          break;
+  /** Gives null if more lines are needed. */
+  private findStart(lines: string[], newline: '\n' | '\r', isLast: boolean, usual: string): Start | null {
+    const { flags } = this;
+    const declared = DECLARATION.exec(lines[0] ?? '')?.[2];
+    const top = declared ? 1 : 0;
+    const sample = lines.slice(top, SAMPLE_LINES);
+    const isComplete = isLast || lines.length >= SAMPLE_LINES;
+    if (lines.length === 0 || (!isComplete && sample.filter(hasText).length < 2)) return null;
+    const quote = flags.quote === 'none' ? '' : (flags.quote ?? '"');
+    const known = flags.separator ?? declared;
+    const { separators, isTie } = known ? { separators: [known], isTie: false } : separatorsOf(sample, quote, usual);
+    const wanted = flags.header === false ? [] : [...(flags.csvField ?? []), ...(flags.ignoreField ?? [])].map(folded);
+    if (isTie && wanted.length === 0 && separators[0] !== '\t') {
+      throw new InputError(
+        `the separator may be ${quoted(separators[0])} or ${quoted(separators[1])}; give --separator`,
+      );
+    }
+    let firstRow: Start | undefined;
+    for (const separator of separators) {
+      const reader = new RowReader({ separator, newline, quote, isQuoteGiven: flags.quote !== undefined });
+      for (let at = top; at < Math.min(lines.length, SAMPLE_LINES); at++) {
+        reader.width = lines[at].split(separator).length;
+        let row: Row | null;
+        try {
+          row = reader.read(lines, at, isLast);
+        } catch (error) {
+          // The search for the named columns has run into the records, or tries the wrong separator.
+          if (firstRow) break;
+          throw error;
         }
+        if (!row) return null;
+        if (row.cells.every(isBlank)) continue;
+        firstRow ??= { reader, row, at };
+        const names = row.cells.map(nameOf).map(folded);
+        if (wanted.every((name) => names.includes(name))) return { reader, row, at };
+        at += row.span - 1;
       }
-      if (byte === QUOTE) {
-        if (place === 'quoted') place = 'after quote';
-        else if (opensCell(at)) place = 'quoted';
-      } else if (byte === LF) {
-        feeds++;
-        if (place === 'quoted') continue;
-        starts[count] = hasMark(text, start) ? start + 3 : start;
-        ends[count] = at > start && text[at - 1] === CR ? at - 1 : at;
-        if (ends[count] - starts[count] > MAX_LINE_BYTES) {
-          fault = tooLong;
-          break;
+    }
+    if (firstRow || !isComplete) return isComplete ? (firstRow as Start) : null;
+    if (this.comparesCells && isLast && !lines.slice(top).some(hasText)) return null;
+    if (this.comparesCells) throw new InputError(`there is no header in the first ${SAMPLE_LINES} lines`);
+    const reader = new RowReader({ separator: separators[0], newline, quote, isQuoteGiven: false });
+    return { reader, row: { cells: [''], span: 1 }, at: 0 };
+  }
+
+  /** Prints what stands above the header, and the header of the first file. Removes both from `lines`. */
+  private async passHeader(lines: string[], { reader, row, at }: Start, events: FileEvents): Promise<CellKeys> {
+    const { separator, newline } = reader.dialect;
+    const hasHeader = this.flags.header !== false;
+    const keys = cellKeys(hasHeader ? row.cells : null, reader.width, this.flags);
+    const names = row.cells.map(nameOf);
+    const { first } = this;
+    // Rows are printed as they came, so only files of one shape can go under one header.
+    if (first && hasHeader && !areSame(names.map(folded), first.names.map(folded))) {
+      throw new InputError(
+        `the columns are ${listed(names)}, and the first file has ${listed(first.names)}; for files without a header, give --no-header`,
+      );
+    }
+    if (first && separator !== first.separator && names.length > 1) {
+      throw new InputError(`the separator is ${quoted(separator)}, and the first file has ${quoted(first.separator)}`);
+    }
+    this.first ??= { names, separator };
+    const above = lines.splice(0, at).filter((line) => hasText(line) && !DECLARATION.test(line));
+    const header = lines.splice(0, hasHeader ? row.span : 0);
+    const printed = first || !hasHeader ? above : [...above, header.join(newline)];
+    await events.print(Buffer.from(printed.map((line) => `${withoutCr(line)}\n`).join(''), 'latin1'));
+    events.skip(at + header.length);
+    return keys;
+  }
+
+  /** A record that cannot be read ends the run, but only after those before it have been handed out. */
+  private *batches(lines: string[], isLast: boolean, reader: RowReader, keys: CellKeys | null): Generator<Batch> {
+    let at = 0;
+    for (let count = MAX_BATCH_LINES; count === MAX_BATCH_LINES; ) {
+      const [starts, ends, lineEnds] = [0, 1, 2].map(() => new Int32Array(MAX_BATCH_LINES));
+      const cellsAt = new Map<number, string[]>();
+      const from = at;
+      let text = '';
+      let failure: unknown;
+      try {
+        for (count = 0; count < MAX_BATCH_LINES && at < lines.length; count++) {
+          const row = reader.read(lines, at, isLast);
+          if (!row) break;
+          const record = withoutCr(
+            row.span > 1 ? lines.slice(at, at + row.span).join(reader.dialect.newline) : lines[at],
+          );
+          if (record.length > MAX_LINE_BYTES) throw new InputError(`the record ${TOO_LONG}`);
+          at += row.span;
+          cellsAt.set(text.length, row.cells);
+          starts[count] = text.length;
+          ends[count] = text.length + record.length;
+          lineEnds[count] = at - from;
+          text += `${record}\n`;
         }
-        lineEnds[count] = feeds + (count > 0 ? lineEnds[count - 1] : 0);
-        count++;
-        feeds = 0;
-        start = at + 1;
+      } catch (error) {
+        failure = error;
       }
+      const byCells: KeyReader | null =
+        keys && ((_bytes, start, _end, key) => keys(cellsAt.get(start) as string[], key));
+      const batch = { bytes: Buffer.from(text, 'latin1'), starts, ends, lineEnds, count };
+      if (count > 0) yield [batch, byCells ?? (this.flags.ignoreCase ? caselessKeys : null)];
+      if (failure) throw failure;
     }
-    scanned = at;
-    return count;
+    lines.splice(0, at);
   }
-
-  function* take(chunk: Buffer): Generator<Lines> {
-    if (length + chunk.length > bytes.length) bytes = Buffer.concat([bytes], 2 * (length + chunk.length));
-    length += chunk.copy(bytes, length);
-    while (scanned < length) {
-      const count = scan();
-      if (count > 0) yield { bytes, starts, ends, lineEnds, count };
-      if (fault) throw new InputError(fault);
-    }
-    if (length - start > MAX_LINE_BYTES + 4) {
-      throw new InputError(place === 'quoted' ? `${tooLong}, or its quote never closes` : tooLong);
-    }
-    if (start > 0) length = bytes.copy(bytes, 0, start, length);
-    scanned = length;
-    start = 0;
-  }
-
-  for await (const chunk of chunks) yield* take(chunk);
-  if (length > 0) yield* take(Buffer.of(LF));
-  if (length > 0) throw new InputError('a quote in this record never closes');
-}
-
-/** Reads the key of a record from `splitRecords`: the given columns, or with none given, every cell. */
-export function csvKeys(
-  { names, separator: character }: CsvHeader,
-  columns: readonly number[],
-  header: Buffer,
-): KeyReader {
-  const separator = character.charCodeAt(0);
-  const width = names.length;
-  const chosen = columns.length > 0 ? columns : [...names.keys()];
-  const [starts, ends] = [new Int32Array(width), new Int32Array(width)];
-  const isEscaped = new Uint8Array(width);
-  // Without named columns the first row may be data, and a record that resembles it is then a record.
-  const asLaterHeader = columns.length > 0 && width > 1 ? laterHeaders(names, starts, ends) : null;
-  return (bytes, start, end, key) => {
-    // Files joined with cat have a header each. In a single column, the same word may be a value.
-    if (width > 1 && end - start === header.length && bytes[start] === header[0]) {
-      if (header.compare(bytes, start, end) === 0) return null;
-    }
-    let cells = 0;
-    let isEmpty = true;
-    for (let at = start; at <= end; at++, cells++) {
-      let from = at;
-      let to = -1;
-      let escaped = 0;
-      if (bytes[at] === QUOTE) {
-        for (from = ++at; at < end && (bytes[at] !== QUOTE || bytes[at + 1] === QUOTE); at++) {
-          if (bytes[at] === QUOTE || bytes[at] === CR) escaped = 1;
-          if (bytes[at] === QUOTE) at++;
-        }
-        to = at++;
-        if (at < end && bytes[at] !== separator) return new BadLine('a quoted cell has text after it');
-      }
-      while (at < end && bytes[at] !== separator) at++;
-      if (to < 0) to = at;
-      isEmpty &&= isBlank(bytes, from, to);
-      if (cells >= width) continue;
-      starts[cells] = from;
-      ends[cells] = to;
-      isEscaped[cells] = escaped;
-    }
-    if (isEmpty) return null;
-    if (cells !== width) return new BadLine(`the header has ${width} cells, and this record has ${cells}`);
-    const laterHeader = asLaterHeader?.(bytes);
-    if (laterHeader !== undefined) return laterHeader;
-    key.begin(chosen.length);
-    for (const column of chosen) {
-      const from = starts[column];
-      const to = ends[column];
-      const fault = columns.length > 0 ? faultOfId(bytes, from, to) : null;
-      if (fault !== null) return new BadLine(`the field ${printable(names[column].trim())} ${fault}`);
-      if (isEscaped[column] === 0) key.append(bytes, from, to);
-      else {
-        const text = bytes.toString('latin1', from, to).replaceAll('""', '"').replaceAll('\r\n', '\n');
-        key.append(Buffer.from(text, 'latin1'), 0, text.length);
-      }
-    }
-    return true;
-  };
-}
-
-/** Says why a cell cannot tell one record from another, or gives null. An ordinary id makes no string here. */
-function faultOfId(bytes: Buffer, from: number, to: number): string | null {
-  if (isBlank(bytes, from, to)) return 'is empty';
-  if (to - from <= MAX_NO_VALUE_BYTES && STARTS_NO_VALUE[bytes[from]] === 1) {
-    const text = bytes.toString('latin1', from, to);
-    if (NO_VALUE.test(text)) return `is ${text}, which stands for no value`;
-  }
-  if (to - from > 4 && bytes[to - 3] === PLUS) {
-    const text = bytes.toString('latin1', from, to);
-    if (ROUNDED.test(text)) return `is ${text}, which a spreadsheet has rounded; export the column as text`;
-  }
-  return null;
-}
-
-/**
- * Recognises the header of a file that was joined to this one, among the cells at `starts` and `ends`. The result is null
- * for the same columns, a fatal line for another order, and undefined for a record.
- */
-function laterHeaders(names: readonly string[], starts: Int32Array, ends: Int32Array) {
-  const expected = names.map(folded);
-  const sorted = JSON.stringify([...expected].sort());
-  const edges = (index: number): Uint8Array => {
-    const letters = expected.map((name) => name.at(index) ?? '').join('');
-    return byteSet(` ${letters}${letters.toUpperCase()}`).fill(Number(/[^\0-\x7f]/.test(letters)), 0x80);
-  };
-  const [firsts, lasts] = [edges(0), edges(-1)];
-  return (bytes: Buffer): BadLine | null | undefined => {
-    // Nearly every record leaves here, at its first cell.
-    for (let cell = 0; cell < starts.length; cell++) {
-      if (starts[cell] === ends[cell]) continue;
-      if (firsts[bytes[starts[cell]]] === 0 || lasts[bytes[ends[cell] - 1]] === 0) return undefined;
-    }
-    const cells = names.map((_name, cell) => {
-      const text = bytes.subarray(starts[cell], ends[cell]);
-      return text.toString(isUtf8(text) ? 'utf8' : 'latin1');
-    });
-    const found = cells.map(folded);
-    if (found.every((name, cell) => name === expected[cell])) return null;
-    if (JSON.stringify(found.sort()) !== sorted) return undefined;
-    return new BadLine(`this is a header with the columns ${listed(cells)}, and the first has ${listed(names)}`, true);
-  };
-}
-
-function byteSet(characters: string): Uint8Array {
-  return Uint8Array.from({ length: 256 }, (_, byte) => Number(characters.includes(String.fromCharCode(byte))));
-}
-
-function isBlank(bytes: Buffer, from: number, to: number): boolean {
-  for (let at = from; at < to; at++) if (bytes[at] !== SPACE) return false;
-  return true;
 }

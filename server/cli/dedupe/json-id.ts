@@ -15,12 +15,13 @@ const MAX_PLAIN_EXPONENT = 400;
 const EXPONENT_TOO_LONG = /e[+-]?0*[1-9]\d{15}/i;
 const BLANK = /^[ \t\r]*$/;
 const DOUBLE_BYTE = /[\x81-\x9f\xe0-\xfc][\x40-\xfc]/g;
+const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
 const INDEX = /^\d+$/;
 
 /** `a.b` is field b of field a, `a.0` an array's first element, and `a\.b` a name with a dot in it. */
 export function parsePath(text: string): string[] {
   const names = text.replace(/^\./, '').split(/(?<!\\)\./);
-  if (names.includes('')) throw new Error(`--json-field must be names joined by dots, such as id or order.id`);
+  if (names.includes('')) throw new Error('a field of JSON must be names joined by dots, such as id or order.id');
   return names.map((name) => name.replaceAll('\\.', '.'));
 }
 
@@ -42,6 +43,33 @@ export function idOf(line: Buffer, path: readonly string[]): string | null | Bad
   // Every stray byte decodes to the same character, which would make different ids equal.
   if (typeof value === 'string' && value !== '' && (!value.includes('\ufffd') || isUtf8(line))) return value;
   return new BadLine(`the field ${printable(path.join('.'))} ${faultOf(value)}`);
+}
+
+/** One spelling for a whole object, whatever the order of its fields, and without those at the `ignored` paths. */
+export function contentOf(line: Buffer, ignored: readonly string[][]): string | null | BadLine {
+  const text = line.toString();
+  if (BLANK.test(text)) return null;
+  if (!isUtf8(line)) return new BadLine('not UTF-8; give --encoding');
+  try {
+    const value = JSON.parse(text);
+    if (!isObject(value)) return new BadLine('not a JSON object');
+    // Numbers become strings, so that none is rounded. A first letter keeps the two kinds apart.
+    const tagged = (token: string): string => (token[0] === '"' ? `"s${token.slice(1)}` : `"n${canonical(token)}"`);
+    const root = JSON.parse(text.replace(STRING_OR_NUMBER, tagged));
+    for (const path of ignored) {
+      const parent = path.slice(0, -1).reduce((at, name) => at?.[Array.isArray(at) ? name : `s${name}`], root);
+      if (isObject(parent)) delete parent[`s${path.at(-1)}`];
+    }
+    return JSON.stringify(root, (_name, member) =>
+      isObject(member) ? Object.fromEntries(Object.entries(member).sort(([a], [b]) => (a < b ? -1 : 1))) : member,
+    );
+  } catch (error) {
+    return new BadLine(`not JSON (${printable(messageOf(error))})`);
+  }
+}
+
+function isObject(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
 function fieldOf(text: string, path: readonly string[]): unknown {

@@ -1,6 +1,5 @@
-import { bytesOf } from './decode.js';
-import { BadLine, idOf } from './json-id.js';
-import { IdScanner } from './json-scan.js';
+import { isUtf8 } from 'node:buffer';
+import { BadLine } from './json-id.js';
 import { InputError } from './lines.js';
 
 const BLOCK_BYTES = 256 * 1024;
@@ -47,19 +46,28 @@ export class KeyBuilder {
   }
 }
 
-/** Reads the keys of one file of JSON Lines. */
-export function jsonKeys(paths: readonly string[][]): KeyReader {
-  const scanners = paths.map((path) => new IdScanner(path));
+/** Makes `fields` the key. Bytes that are not UTF-8 have no known case, so they stay as they are. */
+export function setKey(key: KeyBuilder, fields: readonly Buffer[], ignoresCase = false): true {
+  key.begin(fields.length);
+  for (const field of fields) {
+    const bytes = ignoresCase && isUtf8(field) ? Buffer.from(field.toString().toLowerCase()) : field;
+    key.append(bytes, 0, bytes.length);
+  }
+  return true;
+}
+
+export const caselessKeys: KeyReader = (bytes, start, end, key) => setKey(key, [bytes.subarray(start, end)], true);
+
+/** Reads the keys of one file of JSON Lines. Each of `readers` gives one field of the key. */
+export function jsonKeys(
+  readers: readonly ((line: Buffer) => string | null | BadLine)[],
+  ignoresCase?: boolean,
+): KeyReader {
   let isFirst = true;
   return (bytes, start, end, key) => {
-    key.begin(paths.length);
-    for (let field = 0; field < paths.length; field++) {
-      const scanner = scanners[field];
-      if (scanner.find(bytes, start, end)) {
-        key.append(bytes, scanner.start, scanner.end);
-        continue;
-      }
-      const id = idOf(bytes.subarray(start, end), paths[field]);
+    const fields: Buffer[] = [];
+    for (const read of readers) {
+      const id = read(bytes.subarray(start, end));
       if (id === null) return null;
       if (id instanceof BadLine) {
         if (isFirst && NOT_JSON_LINES.test(bytes.toString('latin1', start, end))) {
@@ -68,10 +76,24 @@ export function jsonKeys(paths: readonly string[][]): KeyReader {
         isFirst = false;
         return id;
       }
-      const item = bytesOf(id);
-      key.append(item, 0, item.length);
+      fields.push(bytesOf(id));
     }
     isFirst = false;
-    return true;
+    return setKey(key, fields, ignoresCase);
   };
+}
+
+/** With the u flag, only a surrogate that has no partner matches. */
+const LONE_SURROGATE = /([\ud800-\udfff])/u;
+
+/** UTF-8, except that half a surrogate pair keeps its own three bytes, where Node would make all of them equal. */
+function bytesOf(text: string): Buffer {
+  if (!LONE_SURROGATE.test(text)) return Buffer.from(text);
+  return Buffer.concat(
+    text.split(LONE_SURROGATE).map((part, index) => {
+      if (index % 2 === 0) return Buffer.from(part);
+      const code = part.charCodeAt(0);
+      return Buffer.of(0xed, 0x80 | ((code >> 6) & 0x3f), 0x80 | (code & 0x3f));
+    }),
+  );
 }

@@ -3,8 +3,9 @@ import { formatSize } from '../../../protocol/units.js';
 
 /** The longest item that a server takes, so that --url changes no result. */
 export const MAX_LINE_BYTES = FRAME_LIMITS.argumentBytes;
+export const TOO_LONG = `is longer than ${formatSize(MAX_LINE_BYTES)}`;
 export const LF = 0x0a;
-export const CR = 0x0d;
+const CR = 0x0d;
 /** A byte-order mark and a CR, which are not part of the line. */
 const MAX_TRIMMED = 4;
 export const MAX_BATCH_LINES = 4096;
@@ -58,7 +59,7 @@ export async function* splitLines(
     }
     if (count > 0) yield { bytes, starts, ends, count };
     if (feed >= 0 || length - start > MAX_LINE_BYTES + MAX_TRIMMED) {
-      throw new InputError(`the line is longer than ${formatSize(MAX_LINE_BYTES)}${adviceIfLong}`);
+      throw new InputError(`the line ${TOO_LONG}${adviceIfLong}`);
     }
     if (start > 0) length = filled.copy(bytes, 0, start);
   }
@@ -75,6 +76,6 @@ export async function* splitLines(
   yield* takeLines(length - 1);
 }
 
-export function hasMark(bytes: Buffer, at: number): boolean {
+function hasMark(bytes: Buffer, at: number): boolean {
   return bytes[at] === 0xef && bytes[at + 1] === 0xbb && bytes[at + 2] === 0xbf;
 }

@@ -23,6 +23,17 @@ const REFUSED = [
   [/^.{514}7573746172(00|202000)/, 'a tar archive', 'pipe it through tar -xOf -, with -z if it is compressed'],
 ] as const;
 
+export async function takeStart(rest: AsyncIterator<Buffer>, length: number): Promise<Buffer> {
+  let start = Buffer.alloc(0);
+  // A line's end is never waited past, so that a slow source gets prompt output.
+  while (start.length < length && !start.includes(LF)) {
+    const next = await rest.next();
+    if (next.done) break;
+    start = Buffer.concat([start, next.value]);
+  }
+  return start;
+}
+
 /** Gives the chunks that were taken from `rest`, and then the others. */
 export async function* rejoined(start: Buffer, rest: AsyncIterator<Buffer>): AsyncGenerator<Buffer> {
   try {
@@ -36,13 +47,7 @@ export async function* rejoined(start: Buffer, rest: AsyncIterator<Buffer>): Asy
 /** Gives the contents of gzip, refuses other formats that are not text, and passes the rest as it is. */
 export async function* unpack(chunks: AsyncIterable<Buffer>, depth = 0): AsyncGenerator<Buffer> {
   const rest = chunks[Symbol.asyncIterator]();
-  let start = Buffer.alloc(0);
-  // A line's end is never waited past, so that a slow source gets prompt output.
-  while (start.length < SNIFF_BYTES && !start.includes(LF)) {
-    const next = await rest.next();
-    if (next.done) break;
-    start = Buffer.concat([start, next.value]);
-  }
+  const start = await takeStart(rest, SNIFF_BYTES);
   const hex = start.toString('hex', 0, SNIFF_BYTES);
   const refused = REFUSED.find(([signature]) => signature.test(hex));
   if (refused) throw new InputError(`this is ${refused[1]}, not text; ${refused[2]}`);
