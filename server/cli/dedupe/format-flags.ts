@@ -23,4 +23,3 @@ export interface FileEvents {
 
 /** The name of a column, without the differences that people do not mean. */
 export const folded = (name: string): string => name.normalize().trim().replace(/\s+/g, ' ').toLowerCase();
-

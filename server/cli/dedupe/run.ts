@@ -1,5 +1,6 @@
 import { decode, type Encoding } from './decode.js';
-import { type FormatFlags, formatFor } from './formats.js';
+import type { FormatFlags } from './format-flags.js';
+import { formatFor } from './formats.js';
 import { type FilterFlags, type LineFilter, openEmbeddedFilter } from './line-filter.js';
 import { InputError, type Lines } from './lines.js';
 import { ClosedPipe, openOutput, Report } from './output.js';
