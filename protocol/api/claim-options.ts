@@ -8,7 +8,7 @@ const MIN_WAIT_MARGIN_MS = 100;
 const DEFAULT_TIMEOUT_MS = 30 * 60_000;
 const DEFAULT_CONCURRENCY = 16;
 const CONCURRENCY: OptionSpec = { kind: 'count', min: 1, max: 100_000, summary: '' };
-const PROCESS_OPTIONS = ['lease', 'wait', 'timeout', 'signal'];
+export const PROCESS_OPTIONS = ['lease', 'wait', 'timeout', 'signal'];
 
 export interface ClaimOptions {
   /** How long the claim lasts unless it is renewed. The default is `30s`. */

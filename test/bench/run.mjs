@@ -12,6 +12,7 @@ const SECTIONS = [
   'steps',
   'restart',
   'client',
+  'http',
   'backup',
   'import',
   'cluster',

@@ -28,7 +28,7 @@ export const EXAMPLES = {
   filtersSession: all('docs/filters.md', 'console'),
   clientCode: all('docs/client.md', 'ts'),
   libraryCode: all('docs/library.md', 'ts'),
-  webhook: one('docs/recipes.md', 'ts', 'node:http'),
+  webhook: one('docs/recipes.md', 'ts', 'ebbd/http'),
   queueConsumer: one('docs/recipes.md', 'ts', '@nats-io/jetstream'),
   pythonWorker: one('docs/recipes.md', 'python', 'WIN.CLAIM'),
   nonceReplay: one('docs/recipes.md', 'ts', 'isFresh'),

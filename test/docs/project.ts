@@ -8,7 +8,7 @@ export async function compiledProject(files: Record<string, string>) {
   const cwd = tempDir();
   mkdirSync(join(cwd, 'node_modules'));
   symlinkSync(ROOT, join(cwd, 'node_modules/ebbd'));
-  for (const name of ['ioredis', 'ioredis5', '@types', '@nats-io']) {
+  for (const name of ['express', 'fastify', 'hono', 'ioredis', 'ioredis5', '@types', '@nats-io']) {
     symlinkSync(join(ROOT, 'node_modules', name), join(cwd, 'node_modules', name));
   }
   const compilerOptions = { strict: true, module: 'nodenext', target: 'es2022', types: ['node'] };

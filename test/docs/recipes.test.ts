@@ -21,7 +21,11 @@ const SCRIPTS = [...EXAMPLES.nonceReplay.blocks, ...EXAMPLES.cacheAdmission.bloc
 const HANDLE = `
 import { once } from 'node:events';
 
-export async function handle(id: string, body: string, signal: AbortSignal): Promise<void> {
+export function isSigned(headers: object, body: string): boolean {
+  return body !== 'forged';
+}
+
+export async function handle(id: string, body: string, signal?: AbortSignal): Promise<void> {
   console.log('began', id);
   const outcome = body === 'hold' ? String(await once(process.stdin, 'data')).trim() : body;
   if (outcome === 'fail') throw new Error('the database is down');
@@ -43,7 +47,10 @@ describe('the webhook', () => {
     const main = adapted(WEBHOOK, { ':6389': `:${port}`, 8080: '0', ...changes });
     const cwd = await compiledProject({ 'main.ts': main, 'handle.ts': HANDLE });
     return async () => {
-      const worker = new Child(process.execPath, ['main.js'], { cwd, env: { FORCE_COLOR: '0' } });
+      const worker = new Child(process.execPath, ['main.js'], {
+        cwd,
+        env: { FORCE_COLOR: '0', NODE_ENV: 'production' },
+      });
       const url = `http://127.0.0.1:${(await worker.waitFor(/port: (\d+)/))[1]}`;
       const deliver = async (body = 'ok', id = 'evt') =>
         (await fetch(url, { method: 'POST', body, headers: { 'webhook-id': id, connection: 'close' } })).status;
@@ -51,8 +58,26 @@ describe('the webhook', () => {
     };
   }
 
+  it("has adapters that fit each framework's types", async () => {
+    const main = `
+import { expressMiddleware, fastifyHook, wrapFetch } from 'ebbd/http';
+import { WindowFilter } from 'ebbd/filters';
+import express from 'express';
+import fastify, { type FastifyRequest } from 'fastify';
+import { type Context, Hono } from 'hono';
+const filter = new WindowFilter();
+express().post('/', expressMiddleware(filter), (request, response) => void response.json(request.body));
+express().use(expressMiddleware(filter, { id: (request: express.Request) => request.body.id }));
+fastify().post('/', { preHandler: fastifyHook(filter) }, async (request) => request.body);
+fastify().addHook('preHandler', fastifyHook(filter, { id: (request: FastifyRequest) => request.id }));
+const wrapped = wrapFetch(filter, (request, c: Context) => c.text(request.url));
+new Hono().post('/', (c) => wrapped(c.req.raw, c));`;
+    await compiledProject({ 'main.ts': main });
+  });
+
   it('handles an event once, refuses a bad delivery, and stops on SIGTERM', async () => {
     const worker = await (await webhookOn((await launchServer()).port))();
+    expect(await worker.deliver('forged')).toBe(401);
     expect([await worker.deliver(), await worker.deliver(), await worker.deliver('ok', '')]).toEqual([201, 200, 400]);
     expect([await worker.stop(), finishedBy(worker)]).toEqual([0, ['evt']]);
   });
@@ -66,7 +91,7 @@ describe('the webhook', () => {
     await until(() => relay.commands.filter((name) => /claim/i.test(name)).length >= 3);
     expect(await Promise.race([second, 'still waiting'])).toBe('still waiting');
     worker.process.stdin.write('fail\n');
-    expect([await first, await second, await worker.deliver()]).toEqual([503, 201, 200]);
+    expect([await first, await second, await worker.deliver()]).toEqual([500, 201, 200]);
     await worker.stop('SIGKILL');
     expect(finishedBy(worker)).toEqual(['evt']);
     expect(worker.stderr).toContain('the database is down');
@@ -79,7 +104,7 @@ describe('the webhook', () => {
     const first = doomed.deliver('hold').catch(() => 'no response');
     await doomed.waitFor(/began evt/);
     await doomed.stop('SIGKILL');
-    expect([await first, await heir.deliver()]).toEqual(['no response', 503]);
+    expect([await first, await heir.deliver()]).toEqual(['no response', 409]);
     clock.advance(31_000);
     expect([await heir.deliver(), await heir.deliver()]).toEqual([201, 200]);
     await heir.stop();
@@ -93,9 +118,9 @@ describe('the webhook', () => {
     await worker.waitFor(/began evt/);
     await child.stop('SIGKILL');
     worker.process.stdin.write('fail\n');
-    expect(await first).toBe(503);
+    expect(await first).toBe(500);
     await spawnServer(['--port', String(port)], { cwd });
-    const accepted = () => until(() => worker.deliver().then((status) => status !== 503 && status));
+    const accepted = () => until(() => worker.deliver().then((status) => status < 300 && status));
     expect([await accepted(), await accepted()]).toEqual([201, 200]);
     await worker.stop('SIGKILL');
     expect(finishedBy(worker)).toEqual(['evt']);

@@ -46,6 +46,13 @@ async function useFilters({ filters }, other, dir) {
   same([full instanceof other.client.EbbdError, full.name, full.code], [true, 'EbbdError', 'FULL']);
 }
 
+async function useHttp({ http }, other) {
+  const handler = http.wrapFetch(new other.filters.WindowFilter(), () => new Response('', { status: 201 }));
+  const deliver = async () =>
+    (await handler(new Request('http://127.0.0.1', { headers: { 'webhook-id': 'a' } }))).status;
+  same([await deliver(), await deliver()], [201, 200]);
+}
+
 /** A refusal must be told from a lost reply, though a minifier has renamed the class of ioredis's errors. */
 async function useClient({ client }, other, target, key) {
   const ebb = client.connect(target);
@@ -86,6 +93,7 @@ module.exports = async (ebbd, other = ebbd) => {
   try {
     useErrors(ebbd, other);
     await useFilters(ebbd, other, dir);
+    await useHttp(ebbd, other);
     await useServer(ebbd, other, join(dir, 'data'));
   } finally {
     rmSync(dir, { recursive: true, force: true });

@@ -28,6 +28,7 @@ const EXPORTS = {
       ReplayInfo SbfFilterOptions SbfInfo WindowFilterOptions WindowInfo
       ClaimOptions ClaimResult ProcessEachOptions ProcessEachResult ProcessOptions ProcessResult`,
   },
+  http: { values: 'expressMiddleware fastifyHook wrapFetch', types: 'HttpFilter HttpOptions' },
   server: { values: 'startServer', types: 'RunningServer ServerOptions' },
 };
 
@@ -44,7 +45,9 @@ ${Object.entries(EXPORTS)
   .join('\n')}
 import { BatchError, EbbdError } from 'ebbd/client';
 import { WindowFilter, ttlAntiReplay } from 'ebbd/filters';
+import { wrapFetch } from 'ebbd/http';
 import { startServer } from 'ebbd/server';
+export const POST: (request: Request) => Promise<Response> = wrapFetch(new WindowFilter(), () => new Response());
 export const answers: boolean[] = [new WindowFilter().add(1n), ttlAntiReplay().seenBefore(new Uint8Array(1))];
 export const codeOf = (error: unknown): string => (error instanceof EbbdError ? error.code : '');
 export const first = (error: BatchError<number>): number | EbbdError | undefined => error.results[0];
@@ -104,7 +107,7 @@ async function useCommand(project: string, ebbd: string) {
 /** The consumer is the library page's own code. */
 async function useFromTypeScript(project: string) {
   const examples = blocksOf('docs/library.md', 'ts');
-  for (const entry of Object.keys(EXPORTS)) expect(examples.join()).toContain(`from 'ebbd/${entry}'`);
+  for (const entry of ['client', 'filters', 'server']) expect(examples.join()).toContain(`from 'ebbd/${entry}'`);
   const strictest = { strict: true, exactOptionalPropertyTypes: true, noUncheckedIndexedAccess: true };
   const compilerOptions = { ...strictest, skipLibCheck: false, module: 'nodenext', target: 'es2022', types: ['node'] };
   writeFiles(project, {
@@ -168,7 +171,7 @@ async function useBundledNode(ebbd: string) {
   expect(await node.stop()).toBe(0);
 }
 
-it('exports three entries and no more', () => {
+it('exports four entries and no more', () => {
   expect(Object.keys(MANIFEST.exports)).toEqual([...Object.keys(EXPORTS), 'package.json'].map((name) => `./${name}`));
 });
 
