@@ -11,11 +11,13 @@ import { dropServiceLinks } from './flags.js';
 import { importCommand } from './import.js';
 import { planCommand } from './plan.js';
 import { serveCommand } from './serve.js';
+import { topCommand } from './top.js';
 
 const program = new Command('ebbd')
   .description('Filters that forget, served over the Redis protocol: have I seen this lately?')
   .version(VERSION)
   .addCommand(serveCommand())
+  .addCommand(topCommand())
   .addCommand(dedupeCommand())
   .addCommand(planCommand())
   .addCommand(backupCommand())

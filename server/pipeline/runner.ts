@@ -53,6 +53,7 @@ export class Runner {
     const mostBytes = out.length + MAX_QUICK_REPLY_BYTES;
     while (outcome === 'finished' && batch.next < end && out.length <= mostBytes) outcome = this.runNext(call);
     stats.calls[command.index] += batch.next - first;
+    if (command.write && command.hasItems && batch.next > first) this.sampleFilter(call, first);
     if (weight === 0 || outcome !== 'finished') return outcome;
     const elapsed = performance.now() - started;
     stats.milliseconds[command.index] += elapsed * weight;
@@ -128,6 +129,16 @@ export class Runner {
     if (error instanceof FilterError) return `ERR ${error.message}`;
     this.services.log.error({ err: error }, 'a command failed unexpectedly');
     return INTERNAL_ERROR;
+  }
+
+  /** Now and then, notes the filter of one of the frames that have run since `first`. */
+  private sampleFilter({ batch, request, store }: FrameCall, first: number): void {
+    const { stats, clock } = this.services;
+    const frames = batch.next - first;
+    const weight = stats.busyFilters.weigh(frames * request.count, clock.monotonic);
+    if (weight === 0) return;
+    const entry = store.keyspace.findKey(batch.keyOf(first + Math.floor(Math.random() * frames)), store.time);
+    if (entry !== null) stats.busyFilters.add(store.keyspace.database, entry.key, weight);
   }
 
   /** How many runs this one's time stands for, or 0 if it is not to be timed. */

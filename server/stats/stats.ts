@@ -1,4 +1,5 @@
 import { ALL_COMMANDS } from '../../protocol/commands.js';
+import { BusyFilters } from './busy-filters.js';
 
 /** How often a command that de-duplicates has given each answer. */
 class AnswerCounts {
@@ -25,6 +26,7 @@ export class Stats {
   /** By the names in protocol/unsupported-commands.ts: the refusals, and when one may next be logged. */
   readonly unsupported = new Map<string, number>();
   readonly unsupportedQuietUntil = new Map<string, number>();
+  readonly busyFilters = new BusyFilters();
   /** Filters that an add created with no options. */
   defaultFilters = 0;
   connections = 0;

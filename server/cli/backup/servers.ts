@@ -64,6 +64,13 @@ export class Servers {
     return this.send(this.ranges.find(({ first, last }) => slot >= first && slot <= last)?.node ?? this.seed, words);
   }
 
+  /** Sends a command to the server, or to each node that has slots now. Gives the replies by address. */
+  async callEach(...words: Word[]): Promise<Map<string, Promise<unknown>>> {
+    if (this.isCluster) await this.recover();
+    const nodes = new Set(this.isCluster ? this.ranges.map(({ node }) => node) : [this.seed]);
+    return new Map([...nodes].map((node) => [`${node.address.host}:${node.address.port}`, this.send(node, words)]));
+  }
+
   /** Makes attempts until one does not fail in passing, or they have gone on for the timeout. */
   async retrying<Result>(attempt: (isRepeat: boolean) => Promise<Result>): Promise<Result> {
     for (let since: number | null = null; ; ) {

@@ -8,6 +8,7 @@ import { REDIS_VERSION, VERSION } from '../../version.js';
 import { keyword } from '../arguments.js';
 import { MODULE_INFO } from '../bloom/module.js';
 import type { Handlers, Services } from '../context.js';
+import { topSection } from './info-top.js';
 
 type Fields = Record<string, string | number>;
 
@@ -109,8 +110,13 @@ const SECTIONS: Record<string, (services: Services) => Fields> = {
   },
 };
 
+function formatSection(name: string, fields: Fields): string {
+  return [`# ${name}`, ...Object.entries(fields).map((field) => field.join(':')), ''].join('\r\n');
+}
+
 export const INFO_HANDLERS: Handlers = {
-  info({ services, args }) {
+  info(call) {
+    const { services, args } = call;
     const asked = new Set(args.length > 0 ? args.map(keyword) : ['default']);
     const wanted = (name: string): boolean =>
       asked.has(name.toLowerCase()) ||
@@ -119,9 +125,9 @@ export const INFO_HANDLERS: Handlers = {
       (asked.has('default') && name !== 'Commandstats');
     const sections = Object.keys(SECTIONS)
       .filter(wanted)
-      .map((name) =>
-        [`# ${name}`, ...Object.entries(SECTIONS[name](services)).map((field) => field.join(':')), ''].join('\r\n'),
-      );
+      .map((name) => formatSection(name, SECTIONS[name](services)));
+    // It names keys, so it is left out of what people paste into a report.
+    if (asked.has('top')) sections.push(formatSection('Top', topSection(call)));
     return verbatim(sections.join('\r\n'));
   },
 };
