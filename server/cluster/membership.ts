@@ -64,6 +64,8 @@ function placementFieldsOf({ state, groups }: Member): string {
  */
 export class Membership {
   echoes = 0;
+  /** When this node last came back to NATS after long enough for NATS to have restarted. */
+  outageEndedAt = Number.NEGATIVE_INFINITY;
   private readonly heard = new Map<string, { member: Member; atEcho: number }>();
   private readonly id: string;
   private tick = 0;
@@ -137,6 +139,7 @@ export class Membership {
     const wasCutOff =
       this.reconnects !== this.nats.reconnects && (this.backAtEcho !== null || now - this.echoedAt > SHORT_ABSENCE_MS);
     this.reconnects = this.nats.reconnects;
+    if (wasCutOff) this.outageEndedAt = now;
     if (wasCutOff || now - this.beatAt > SHORT_ABSENCE_MS) [this.backAtEcho, this.beatAt] = [this.echoes, now];
     const { backAtEcho } = this;
     // The first echo may have been waiting in the socket, and a node that has joined meanwhile answers the second.

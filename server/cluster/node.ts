@@ -6,7 +6,7 @@ import { formatAddress } from '../net/address.js';
 import type { HostAndPort, NatsAccess } from '../settings.js';
 import { FORMAT_VERSION } from '../storage/errors.js';
 import { JournalTotals } from '../storage/journal.js';
-import { HeardHistory } from './history.js';
+import { AWAIT_SILENT_HOLDER_MS, HeardHistory } from './history.js';
 import type { Nats } from './jetstream/connection.js';
 import type { ClusterShape } from './jetstream/layout.js';
 import type { Hearsay, JournalLocation } from './jetstream/location.js';
@@ -75,6 +75,7 @@ export class ClusterNode implements Hearsay {
       selfId: this.id,
       viewOf: (group: number) => (this.membership?.settled ? this.view[group] : null),
       fullestHolder: (group: number) => this.history.fullestHolder(group, this.self(), this.members),
+      awaitsOwner: (group: number) => this.awaitsOwner(group),
       onChange: () => this.announce(),
     };
     this.groups = this.view.map((_view, group) => new SlotGroup(group, { ...shared, log: parts.log.child({ group }) }));
@@ -144,6 +145,13 @@ export class ClusterNode implements Hearsay {
   /** Whether another node announces this address. For a moment after a restart, that is the process before this one. */
   sharesAddressWith({ id, host, port }: Member): boolean {
     return id !== this.id && host === this.address.host && port === this.address.port;
+  }
+
+  /** NATS may have lost writes in its outage that no heartbeat told of, and then only their owner knows of them. */
+  private awaitsOwner(group: number): boolean {
+    const endedAt = this.membership?.outageEndedAt ?? Number.NEGATIVE_INFINITY;
+    const isRecent = performance.now() - endedAt < AWAIT_SILENT_HOLDER_MS;
+    return isRecent && this.history.isOwnerSilentSince(group, endedAt, this.members);
   }
 
   private self(): Member {

@@ -2,6 +2,7 @@ import type { Store } from '../keyspace/backend.js';
 import { type BatchClock, FilterTime } from '../keyspace/clock.js';
 import { DamageError, NewerFormatError } from '../storage/errors.js';
 import type { Replica } from '../storage/replica.js';
+import { AWAIT_SILENT_HOLDER_MS } from './history.js';
 import { isUnanswered } from './jetstream/connection.js';
 import { FencedError, reasonOf } from './jetstream/fenced-stream.js';
 import type { JournalLocation } from './jetstream/location.js';
@@ -18,9 +19,8 @@ const FOLLOW_MS = 20;
 const READY_WITHIN_MS = 250;
 const RETRY_MS = 200;
 const DAMAGE_RETRY_MS = 5000;
-/** Once a stream has gone backwards, the time for every live node to say what it holds, and for a silent one to come back. */
+/** Once a stream has gone backwards, the time for every live node to say what it holds. */
 const HEAR_HOLDERS_MS = 1000;
-const AWAIT_SILENT_HOLDER_MS = 30_000;
 /** Plans differ for a moment when nodes come and go, so an unwanted copy is kept this long to save loading it again. */
 const KEEP_UNWANTED_MS = 2000;
 
@@ -32,6 +32,7 @@ export interface GroupParts extends OwnerParts {
   /** Null until the node has heard from the others. */
   viewOf(group: number): GroupView | null;
   fullestHolder(group: number): 'self' | 'other' | 'silent';
+  awaitsOwner(group: number): boolean;
   onChange(): void;
 }
 
@@ -221,7 +222,7 @@ export class SlotGroup {
 
   private async takeOver(copy: Copy): Promise<void> {
     const { journal, replica, time } = copy;
-    if (this.stopping) return;
+    if (this.stopping || this.parts.awaitsOwner(this.index)) return;
     await journal.claim();
     const downtime = await journal.downtime();
     if (replica.time === 0) time.start();

@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import express from 'express';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import * as http from '../../client/http/index.js';
-import { WindowFilter } from '../../server/library/index.js';
+import { WindowFilter } from '../../server/library/families.js';
 import { freePort } from '../support/ports.js';
 import { Child, ROOT, until } from '../support/processes.js';
 import { launchServer } from '../support/servers.js';

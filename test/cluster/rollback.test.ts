@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFailed, test } from 'vitest';
 import { ownerOf, spawnNode, untilBalanced } from '../support/cluster.js';
-import { startNats, startNatsCluster } from '../support/nats.js';
+import { Link, startNats, startNatsCluster } from '../support/nats.js';
 import { EBBD, run, tempDir, until } from '../support/processes.js';
 
 const KEY = 'ids';
@@ -132,6 +132,29 @@ test('a standby waits for a frozen owner, which may hold more', SLOW, async () =
   await until(() =>
     standby.redis.exists(KEY).catch(({ message }) => sleep(100).then(() => /not served/.test(message))),
   );
+  owner.child.process.kill('SIGCONT');
+  await expectNothingLost(scene);
+});
+
+test('a standby that never heard of the lost writes does not take over from their silent owner', SLOW, async () => {
+  const server = await startNats();
+  const [scene, link, kept] = [await start([server]), await Link.to(server), tempDir()];
+  const owner = await ownerOf(KEY, scene.nodes);
+  await scene.nodes.find((node) => node !== owner).child.stop('SIGKILL');
+  const standby = await spawnNode(link.url);
+  scene.nodes = [owner, standby];
+  link.cut();
+  cpSync(server.storeDir, kept, { recursive: true });
+  await scene.add([owner]);
+  owner.child.process.kill('SIGSTOP');
+  await until(() => /lost the connection to NATS/.test(standby.child.stdout + standby.child.stderr));
+  await scene.whileNatsIsDown(({ storeDir }) => {
+    rmSync(storeDir, { recursive: true });
+    cpSync(kept, storeDir, { recursive: true });
+  });
+  link.mend();
+  const reply = () => standby.redis.exists(KEY).catch(({ message }) => sleep(100).then(() => message));
+  expect(await until(async () => /^\d|not served/.exec(String(await reply()))?.[0])).toBe('not served');
   owner.child.process.kill('SIGCONT');
   await expectNothingLost(scene);
 });
