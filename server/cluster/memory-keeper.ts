@@ -1,9 +1,9 @@
 import type { Logger } from 'pino';
+import type { Store } from '../keyspace/backend.js';
 import type { MemoryBudget } from '../memory/budget.js';
 import type { Journal } from '../storage/journal.js';
 import type { Replica } from '../storage/replica.js';
 import { restore } from '../storage/restore.js';
-import type { SlotGroup } from './slot-group.js';
 import type { GroupView, Member } from './view.js';
 
 /** The share of the limit that a load may fill. The less it is needed, the more it leaves for this node's own keys. */
@@ -28,9 +28,18 @@ interface Size {
   readonly isOfStoppedLoad: boolean;
 }
 
+/** What this needs of a node's part in a slot group. */
+interface HeldGroup {
+  readonly index: number;
+  readonly store: Store | null;
+  readonly owned: Store | null;
+  readonly isSpare: boolean;
+  giveUp(): void;
+}
+
 interface Holder {
   readonly id: string;
-  readonly groups: readonly SlotGroup[];
+  readonly groups: readonly HeldGroup[];
   readonly view: readonly GroupView[];
 }
 
@@ -68,7 +77,7 @@ export class MemoryKeeper {
     const { groups } = this.node;
     const { used, limit } = this.budget;
     const committed = this.committedBytes();
-    const lacksRoom = ({ index, store }: SlotGroup): boolean =>
+    const lacksRoom = ({ index, store }: HeldGroup): boolean =>
       !store && !this.loading.has(index) && committed + this.sizeOf(index) > this.ceilingToOwn(index);
     return {
       memory: used,
@@ -214,6 +223,6 @@ export class MemoryKeeper {
   }
 }
 
-function bytesOf({ store }: SlotGroup): number {
+function bytesOf({ store }: HeldGroup): number {
   return store?.keyspace.bytes ?? 0;
 }
