@@ -1,4 +1,4 @@
-/** Logs, snapshots and backups are all a file header and then checksummed frames. docs/storage-format.md has the layout. */
+/** Logs, snapshots and backups are all a file header and then checksummed frames. docs/internals/storage-format.md has the layout. */
 import { crc32 } from 'node:zlib';
 import type { ByteWriter } from './bytes.js';
 import { type FlawHandler, FORMAT_VERSION, NewerFormatError } from './errors.js';

@@ -5,7 +5,7 @@ import { readPage } from '../support/pages.js';
 import { ROOT } from '../support/processes.js';
 import { breachesOf, rowsOf, type Tree } from './import-rules.js';
 
-const page = readPage('docs/architecture.md');
+const page = readPage('docs/internals/architecture.md');
 const rows = rowsOf(page);
 
 it('finds no breach of the import rules in the source', () => {

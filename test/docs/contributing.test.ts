@@ -4,7 +4,7 @@ import { expect, it } from 'vitest';
 import { readPage } from '../support/pages.js';
 import { ROOT } from '../support/processes.js';
 
-const page = readPage('docs/contributing.md');
+const page = readPage('docs/internals/contributing.md');
 
 it('names only files, directories and scripts that exist', () => {
   const paths = page.match(/(?<![\w/])(client|protocol|server|test)\/[\w./-]*(\.ts|\.mjs|\.sh|\/)(?![\w-])/g);

@@ -1,4 +1,4 @@
-/** Checks a source tree against the table of directories in docs/architecture.md. */
+/** Checks a source tree against the table of directories in docs/internals/architecture.md. */
 import { posix } from 'node:path';
 import { parseAst } from 'vitest/node';
 

@@ -4,7 +4,7 @@ import { expect, it } from 'vitest';
 import { readPage } from '../support/pages.js';
 import { ROOT } from '../support/processes.js';
 
-const DOCS = readdirSync(join(ROOT, 'docs'))
+const DOCS = readdirSync(join(ROOT, 'docs'), { recursive: true })
   .filter((name) => name.endsWith('.md'))
   .map((name) => `docs/${name}`);
 

@@ -13,7 +13,7 @@ const PAGES = [
   'monitoring',
   'security',
   'durability',
-  'storage-format',
+  'internals/storage-format',
   'backup',
   'command-line',
   'commands',

@@ -14,7 +14,7 @@ it('says on the security page, and only there, which filter lets its items be re
   expect(pages.filter((name) => /ENTRYBYTES of 8 or less/.test(page(name)))).toEqual(['security.md']);
 });
 
-it.each(['architecture.md', 'cluster.md', 'durability.md'])(
+it.each(['internals/architecture.md', 'cluster.md', 'durability.md'])(
   'leads the reader of %s to what stored data reveals',
   (name) => {
     expect(page(name)).toMatch(/\]\((security\.md|durability\.md#the-directory)/);

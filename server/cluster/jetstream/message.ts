@@ -1,4 +1,4 @@
-/** The messages of a slot group's stream. docs/storage-format.md has the layout. */
+/** The messages of a slot group's stream. docs/internals/storage-format.md has the layout. */
 import { crc32 } from 'node:zlib';
 import { DamageError, FORMAT_VERSION, NewerFormatError } from '../../storage/errors.js';
 import type { Nats } from './connection.js';
