@@ -1,4 +1,4 @@
-# docs/docker.md says how to use this image, and how much of it the tests run.
+# docs/operations.md says how to use this image, and how much of it the tests run.
 FROM node:24-slim AS build
 WORKDIR /src
 COPY package.json package-lock.json .npmrc ./
@@ -26,7 +26,7 @@ VOLUME /data
 
 # With this address the server refuses to start until it has a password. Metrics have no TLS, so they stay inside.
 ENV EBBD_BIND=0.0.0.0 EBBD_PORT=6389 EBBD_DIR=/data EBBD_METRICS_BIND=127.0.0.1 EBBD_METRICS_PORT=9389
-# These options shorten Node's pauses. See Sizing in docs/operations.md.
+# These options shorten Node's pauses. See Settings in docs/operations.md.
 ENV NODE_OPTIONS="--v8-pool-size=1 --max-semi-space-size=4"
 EXPOSE 6389
 

@@ -1,4 +1,4 @@
-# Three ebbd nodes on three NATS servers, reachable from this machine alone. See ../docker.md.
+# Three ebbd nodes on three NATS servers, reachable from this machine alone. See ../operations.md.
 name: ebbd
 
 x-nats: &nats

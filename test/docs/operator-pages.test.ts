@@ -8,16 +8,7 @@ import { Child, EBBD, run, runEbbd, tempDir } from '../support/processes.js';
 import { launchRaw, RawClient } from '../support/raw-client.js';
 import { launchServer, spawnServer } from '../support/servers.js';
 
-const PAGES = [
-  'operations',
-  'monitoring',
-  'security',
-  'durability',
-  'internals/storage-format',
-  'backup',
-  'command-line',
-  'commands',
-];
+const PAGES = ['operations', 'durability', 'internals/storage-format', 'backup', 'command-line', 'commands'];
 
 /** A server replaces its shell, so that it ends with the test. redis-cli prints as it does on a terminal. */
 const PRELUDE = `
@@ -114,7 +105,12 @@ example('operations: Users', ['sh', 'console'], async (start, session) => {
 // test/monitoring/operations-page.test.ts checks this block against the unit.
 notRun('operations: systemd', ['sh'], 'do not run the installation commands above, which need root');
 
-example('monitoring: Health checks', ['sh', 'console'], async (start, session) => {
+runBy('test/e2e/docker.test.ts', "blocksOf('docs/operations.md'", 'operations: Docker', ['sh', 'sh']);
+notRun('operations: Compose', ['sh'], 'Docker itself has not run either');
+
+example('operations: ebbd plan', ['console'], (session) => expectSession([session], tempDir(), 0));
+
+example('operations: Health checks', ['sh', 'console'], async (start, session) => {
   const cwd = tempDir();
   const { child } = await serve(start, cwd);
   await expectSession([session], cwd, (await child.waitFor(/serving metrics at \S+:(\d+)/))[1]);

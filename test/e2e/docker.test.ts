@@ -57,7 +57,7 @@ it("the Dockerfile's steps give a server that needs a password, reports its heal
     expect(await healthOf(container)).toBe(0);
     const redis = connect(port, { password: PASSWORDS.EBBD_PASSWORD });
     expect(await redis.call('WIN.INSERT', 'k', 'ITEMS', 'a')).toEqual(expected);
-    const [, backup] = /docker exec ebbd (.*) > /.exec(blocksOf('docs/docker.md', 'sh').join(''));
+    const [, backup] = /docker exec ebbd (.*) > /.exec(blocksOf('docs/operations.md', 'sh').join(''));
     const [program, ...words] = backup.replace(IMAGE.port, port).split(' ');
     const saved = await run(program, words, container);
     expect([saved.code, saved.output.length > 0]).toEqual([0, true]);

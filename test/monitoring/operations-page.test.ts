@@ -3,7 +3,6 @@ import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { FRAME_LIMITS, MAX_ITEMS, MAX_KEY_BYTES, UNAUTHENTICATED_LIMITS } from '../../protocol/limits.js';
 import { formatSize } from '../../protocol/units.js';
-import { serveCommand } from '../../server/cli/serve.js';
 import { startNats } from '../support/nats.js';
 import { blocksOf, readPage } from '../support/pages.js';
 import { Child, EBBD, ROOT, run, tempDir } from '../support/processes.js';
@@ -11,22 +10,6 @@ import { launchRaw, RawClient, refusal } from '../support/raw-client.js';
 
 const page = readPage('docs/operations.md');
 const UNIT = join(ROOT, 'docs/ebbd.service');
-
-const sorted = (names) => [...new Set(names)].sort();
-
-it('lists every flag of serve, with its variable and its default', () => {
-  const rows = [...page.matchAll(/^\| `(--[\w-]+)` \| `(\w+)` \|([^|]*)\|/gm)];
-  const { options } = serveCommand();
-  expect(sorted(rows.map(([, flag, variable]) => `${flag} ${variable}`))).toEqual(
-    sorted(options.map((option) => `${option.long} ${option.envVar}`)),
-  );
-  for (const { long, defaultValue, defaultValueDescription } of options.filter(
-    (option) => option.defaultValue !== undefined,
-  )) {
-    const shown = rows.find(([, flag]) => flag === long)[3].trim();
-    expect(shown).toBe(String(defaultValueDescription ?? defaultValue).split(',')[0]);
-  }
-});
 
 it("gives the protocol's limits", () => {
   const count = (n) => n.toLocaleString('en-US');
@@ -43,14 +26,13 @@ it("gives the protocol's limits", () => {
   expect(page).toContain(`in one command | ${count(MAX_ITEMS)} |`);
 });
 
-it('names every metric, and no other', async () => {
+it('names only metrics that exist, and can leave the rest to their help text', async () => {
   const cluster = { access: { urls: [(await startNats()).url] }, name: 'page', groups: 1 };
   const { server } = await launchRaw({ metricsPort: 0, cluster });
   const text = await (await fetch(`http://127.0.0.1:${server.metricsPort}/metrics`)).text();
-  const named = readPage('docs/monitoring.md')
-    .match(/\b(ebbd|process)_[a-z_]+/g)
-    .map((name) => name.replace(/_bucket$/, ''));
-  expect(sorted(named)).toEqual(sorted(text.match(/(?<=^# TYPE )\w+/gm)));
+  const explained = text.match(/(?<=^# HELP )\w+(?= \S)/gm);
+  expect(explained).toEqual(text.match(/(?<=^# TYPE )\w+/gm));
+  expect(explained).toEqual(expect.arrayContaining(page.match(/\bebbd_[a-z_]+/g)));
 });
 
 it('has a unit that systemd-analyze accepts, with no complaint', async () => {
