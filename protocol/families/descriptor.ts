@@ -137,7 +137,7 @@ export const COMMON_FIELDS = {
     kind: 'flag',
     summary: '1 if every option has its default, as when an add created the filter.',
   },
-  segments: { kind: 'counter', summary: 'The [parts](filters.md#shards-and-segments) that the filter is split into.' },
+  segments: { kind: 'counter', summary: 'The internal parts that the filter is split into.' },
 } as const satisfies Descriptor['fields'];
 
 export const CLAIMING_FIELDS = {

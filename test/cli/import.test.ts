@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { describe, expect, it, onTestFinished } from 'vitest';
+import { EXAMPLES } from '../docs/examples.js';
 import { startCluster } from '../support/cluster.js';
-import { fencedBlocks, readPage } from '../support/pages.js';
 import { freePort } from '../support/ports.js';
 import { Child, EBBD, run, runEbbd, tempDir, until } from '../support/processes.js';
 import { connect, launchServer } from '../support/servers.js';
@@ -206,7 +206,7 @@ it('--follow carries over writes, deletes, SREM, deadlines, changes of type and 
 
 it('moves a live Redis by the documented steps, and no id is lost or done twice', async () => {
   const { source, target } = await pair();
-  const [check, copy] = fencedBlocks(readPage('docs/import.md')).map(({ code }) =>
+  const [check, copy] = EXAMPLES.importSteps.blocks.map((code) =>
     code
       .replace('redis://old:6379', urlOf(source))
       .replace('redis://new:6389', urlOf(target))

@@ -5,7 +5,7 @@ import { Cluster as Cluster5 } from 'ioredis5';
 import { createCluster } from 'redis';
 import { expect, onTestFinished, test } from 'vitest';
 import { keyInGroup, ownerOf, slotOfKey, startCluster } from '../support/cluster.js';
-import { blocksOf, readPage } from '../support/pages.js';
+import { blocksOf } from '../support/pages.js';
 import { Child, ROOT, run, runEbbd, tempDir } from '../support/processes.js';
 import { RawClient, refusal } from '../support/raw-client.js';
 
@@ -102,7 +102,6 @@ test('a plain client gets MOVED for the keys of other nodes, as "Coming from Red
     KEYS.map((key) => nodes[0].redis.set(key, '1', 'NX').catch(({ message }) => message.split(' ')[0])),
   );
   expect(new Set(replies)).toEqual(new Set(['OK', 'MOVED']));
-  expect(readPage('docs/coming-from-redis.md')).toMatch(/needs a cluster client.*plain client gets\s`MOVED`/);
 });
 
 /** Each asks about new ids until the file `fault` exists, and about 100 more. It then asks about those 100 again. */

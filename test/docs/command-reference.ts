@@ -15,7 +15,8 @@ const GROUPS = {
   cluster: 'Cluster',
 };
 const GROUP_NOTES = {
-  string: '[Coming from Redis](coming-from-redis.md#set-nx) says how these differ from the same commands in Redis.',
+  string:
+    '[Coming from Redis](coming-from-redis.md#strings-and-sets) says how these differ from the same commands in Redis.',
   set: 'A set keeps a hash of each member, so its members cannot be listed, and a new one is taken for another at most once in a billion.',
   bf: `True and false are 1 and 0 in RESP2, and booleans in RESP3. [Coming from Redis](coming-from-redis.md#redisbloom) says how these
 commands differ from RedisBloom's.`,
@@ -96,7 +97,7 @@ bytes, and may be empty.
 
 A filter is stored under a key. There are five kinds of filter, called *families*, and each has its own commands:
 ${FAMILY_NAMES.map((family) => `[${family.toUpperCase()}](#${family})`).join(', ')}. [Filters](filters.md) helps you choose one. ebbd also serves
-[commands on strings](#strings) and [RedisBloom's commands](#redisbloom). The commands from [Keys](#keys) onwards behave as they do in Redis 7, with a few [differences](operations.md#differences-from-redis).
+[commands on strings](#strings) and [RedisBloom's commands](#redisbloom). The commands from [Keys](#keys) onwards behave as they do in Redis 7, with a few [differences](operations.md).
 
 ## Replies
 
@@ -119,7 +120,7 @@ correctly.
 
 When the key exists, \`RESERVE\`, \`INSERT\` and \`CLAIM\` compare the options that you give with the filter's, and ignore the ones
 that you leave out. Every worker can therefore send the same command when it starts. If an option differs, the command fails
-with an error that shows both values. To change an option, use [\`ALTER\`](backup.md#changing-a-window-in-a-rolling-deployment).
+with an error that shows both values. To change an option, use [\`ALTER\`](durability.md).
 
 A filter's \`INFO\` reply is a map in RESP3. In RESP2 it is a flat array of names and values, and rates are strings. It gives
 each option under its lower-case name, with durations in milliseconds, as in \`window_ms\`. Every family also has these fields:
@@ -181,19 +182,19 @@ such an error as an exception object, which is truthy.
 | \`OOM\` | The key cannot be created, or the filter cannot grow, within \`--maxmemory\`. It keeps the items that it has. | No |
 | \`FULL\` | The filter's items and claims have reached MAXITEMS, it is as large as its family allows, or it is an SBF that is past its size and may not decay. It keeps the items that it has. | No |
 | \`NOAUTH\`, \`WRONGPASS\` | The password is missing or wrong. | No |
-| \`NOPERM\` | The [user](operations.md#users) may not run this command, or may not use this key. | No |
+| \`NOPERM\` | The [user](operations.md) may not run this command, or may not use this key. | No |
 | \`BUSYKEY\` | \`BACKUP.LOAD\` would replace a key, and was not told to. | No |
 | \`NOPROTO\` | \`HELLO\` asked for a protocol version other than 2 or 3. | No |
 | \`EXECABORT\` | A command was refused while the transaction was being queued. | No |
-| \`MISCONF\` | The disk is [full or failing](durability.md#a-full-or-failing-disk). | No |
+| \`MISCONF\` | The disk is [full or failing](durability.md). | No |
 | \`MOVED\` | In a cluster, the key belongs to another node, which the error names. | No |
 | \`TRYAGAIN\`, \`CLUSTERDOWN\` | The keys cannot be served at the moment, or the server is stopping. Send the command again later. | No |
 | \`CROSSSLOT\` | In a cluster, the keys of one command or transaction are in different hash slots. | No |
 | \`UNKNOWN\` | In a cluster, the node could not find out whether the write was stored. | **Perhaps** |
 
-Before you retry an add after \`UNKNOWN\` or a broken connection, read [Lost replies](client.md#lost-replies).
+Before you retry an add after \`UNKNOWN\` or a broken connection, read [Lost replies](client.md).
 
-If a request is malformed or exceeds a [size limit](operations.md#limits), the server replies \`ERR Protocol error\` and closes
+If a request is malformed or exceeds a [size limit](operations.md), the server replies \`ERR Protocol error\` and closes
 the connection. The connection stays open after a wrong command, option or pattern, a command with too many items, or a
 transaction that is too large.`;
 

@@ -22,6 +22,7 @@ export const EXAMPLES = {
   installCommand: one('README.md', 'sh', 'npm install'),
   readmeSession: all('README.md', 'console'),
   readmeCode: all('README.md', 'ts'),
+  importSteps: all('docs/coming-from-redis.md', 'sh'),
   redisPy: one('docs/coming-from-redis.md', 'python', 'import redis'),
   nodeRedis: one('docs/coming-from-redis.md', 'js', 'createClient'),
   benchCommand: one('docs/performance.md', 'sh', 'npm run bench'),

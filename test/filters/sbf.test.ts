@@ -80,7 +80,7 @@ describe('MODE stream', () => {
     }
   });
 
-  // The miss curve in docs/filters.md; MISS_CURVE=1 prints it.
+  // docs/filters.md gives two points of this curve; MISS_CURVE=1 prints it.
   it('misses more repeats the more adds lie between them', () => {
     const filter = new FilterHarness('sbf MODE stream');
     const sample = 2000;
