@@ -1,8 +1,8 @@
 // Draws the charts in docs/charts again.
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { DbfFilter, HotFilter, ReplayFilter, SbfFilter, WindowFilter } from '../../../dist/server/library/index.js';
-import { lineChart } from '../support/charts.mjs';
+import { barChart, lineChart } from '../support/charts.mjs';
 import { count } from '../support/rows.mjs';
 import { ROOT } from '../support/servers.mjs';
 import { steady } from './memory.mjs';
@@ -14,6 +14,16 @@ const OLDEST_STEPS = (OLDEST_MINUTES * 60_000) / STEP_MS;
 /** The items of one whole period are followed, so that it does not matter where in a period they come. */
 const FOLLOWED_STEPS = 60;
 const FOLLOWED_A_STEP = 50;
+/** The name of each bar, and the first two cells of its row in the throughput table. */
+const BARS = {
+  'Adds, one key': '`WIN.ADD`, one key | 64',
+  'Adds, 1,000 keys': '`WIN.ADD`, 1,000 keys | 64',
+  'SET NX': '`SET NX` | 64',
+  'EXISTS then SET NX': '`EXISTS` then `SET NX` | 32',
+  'Claims, one key': '`WIN.CLAIM` then `WIN.DONE`, one key | 32',
+  'Claims, 1,000 keys': '`WIN.CLAIM` then `WIN.DONE`, 1,000 keys | 32',
+  'Adds, not pipelined': '`WIN.ADD`, one key | 1',
+};
 
 function curve(create, itemsAStep) {
   let now = 0;
@@ -52,16 +62,37 @@ function forgettingChart(itemsAStep) {
   );
 }
 
+/** It is drawn from the page's table and measures nothing, so that the two agree. */
+function throughputChart() {
+  const lines = readFileSync(join(ROOT, 'docs/performance.md'), 'utf8').split('\n');
+  const bars = Object.entries(BARS).map(([name, load]) => {
+    const row = lines.find((line) => line.startsWith(`| ${load} |`)) ?? '';
+    const figures = / \| ([\d,]+) \| ([\d.]+)× \| ([\d.]+)× \|$/.exec(row);
+    if (!figures) throw new Error(`docs/performance.md has no rate and two ratios for ${load}`);
+    const [value, redis, valkey] = figures.slice(1).map((figure) => Number(figure.replaceAll(',', '')));
+    const rate = Number(value.toPrecision(2)).toLocaleString('en');
+    return { name, value, label: `${rate} (${redis.toFixed(1)}× Redis, ${valkey.toFixed(1)}× Valkey)` };
+  });
+  return barChart(
+    'Messages a second, on one core',
+    ['A new UUID in each message, over 50 connections, with the log on. A claim is WIN.CLAIM then WIN.DONE.'],
+    bars,
+  );
+}
+
 function memoryChart(capacity) {
-  const byError = (bytesAt) => EXPONENTS.map((exponent) => [exponent, bytesAt(Number(`1e-${exponent}`))]);
+  // The scale is logarithmic, so that REPLAY does not crowd the others together.
+  const byError = (bytesAt) => EXPONENTS.map((exponent) => [exponent, Math.log2(bytesAt(Number(`1e-${exponent}`)))]);
+  const replayBytes = steady(ReplayFilter, capacity);
   return lineChart(
     'Memory for each item in the window',
     [`One filter with ${count(capacity)} items a window, in a steady stream: the highest memory_bytes seen.`],
     { title: 'False-positive rate (ERROR)', ticks: EXPONENTS.map((exponent) => [exponent, `1e-${exponent}`]) },
-    { title: 'Bytes', ticks: [0, 2, 4, 6, 8, 10, 12, 14].map((bytes) => [bytes, bytes]) },
+    { title: 'Bytes (log scale)', ticks: [0.5, 1, 2, 4, 8, 16, 32].map((bytes) => [Math.log2(bytes), bytes]) },
     {
       'WIN, right CAPACITY': byError((error) => steady(WindowFilter, capacity, { capacity, error })),
       'DBF, right CAPACITY': byError((error) => new DbfFilter({ capacity, error }).info().memoryBytes / capacity),
+      'REPLAY, which has no ERROR to set': byError(() => replayBytes),
       'The least that any filter needs': byError((error) => -Math.log2(error) / 8),
     },
   );
@@ -74,6 +105,7 @@ export function measure({ sized, table }) {
     return [[file]];
   };
   return table(['Drawn'], {
+    throughput: () => draw('throughput', throughputChart()),
     forgetting: () => draw('forgetting', forgettingChart(sized(1000))),
     memory: () => draw('memory', memoryChart(sized(1_000_000))),
   });

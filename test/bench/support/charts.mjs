@@ -1,4 +1,4 @@
-/** A line chart in SVG. It has a white ground, so that it reads on light and dark pages alike. */
+/** Charts in SVG. They have a white ground, so that they read on light and dark pages alike. */
 const WIDTH = 720;
 const COLOURS = ['#0072b2', '#d55e00', '#009e73', '#cc79a7', '#e69f00', '#555555'];
 const SUBTITLE_LINE = 15;
@@ -24,6 +24,21 @@ function frame(title, conditions, partsHeight, parts) {
     '</g>',
     '</svg>\n',
   ].join('\n');
+}
+
+/** Each bar has a `name` on its left, a `value` that sets its length, and a `label` at its end. */
+export function barChart(title, conditions, bars) {
+  const [left, longest, top, pitch] = [160, 300, 48, 32];
+  const most = Math.max(...bars.map(({ value }) => value));
+  const parts = bars.flatMap(({ name, value, label }, index) => {
+    const [y, length] = [top + index * pitch, round((value / most) * longest)];
+    return [
+      text(left - 8, y + 15, name, 'text-anchor="end"'),
+      `<rect x="${left}" y="${y}" width="${length}" height="20" fill="${COLOURS[0]}"/>`,
+      text(left + length + 8, y + 15, label, 'font-size="12"'),
+    ];
+  });
+  return frame(title, conditions, top + bars.length * pitch + 4, parts);
 }
 
 /** An axis has a `title` and `ticks` of [value, label], from its least to its most. `series` maps names to [x, y] points. */
