@@ -108,7 +108,7 @@ it('moves a server into a cluster by the commands in the manual', async () => {
   const [old, { nodes }] = await Promise.all([spawnServer(), startCluster(2, GROUPS)]);
   const orders = (server) => open(server).ebb.window('orders', { window: '7d', partitions: 8 });
   await orders(old).addMany(ids(500));
-  const page = readFileSync(join(ROOT, 'docs/backup.md'), 'utf8').split('## From one server to a cluster')[1];
+  const page = readFileSync(join(ROOT, 'docs/durability.md'), 'utf8').split('## From one server to a cluster')[1];
   const commands = /```sh\n(.*?)```/s
     .exec(page)[1]
     .replace('redis://old-server:6389', urlOf(old))

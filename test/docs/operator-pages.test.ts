@@ -8,7 +8,7 @@ import { Child, EBBD, run, runEbbd, tempDir } from '../support/processes.js';
 import { launchRaw, RawClient } from '../support/raw-client.js';
 import { launchServer, spawnServer } from '../support/servers.js';
 
-const PAGES = ['operations', 'durability', 'internals/storage-format', 'backup', 'command-line', 'commands'];
+const PAGES = ['operations', 'durability', 'internals/storage-format', 'command-line', 'commands'];
 
 /** A server replaces its shell, so that it ends with the test. redis-cli prints as it does on a terminal. */
 const PRELUDE = `
@@ -130,17 +130,17 @@ example('durability: Damage, check and repair', ['sh', 'sh'], async (check, repa
   expect(await shell(check, cwd)).toMatchObject({ code: 0, stdout: expect.stringContaining('is sound: 1 filter') });
 });
 
-runBy('test/e2e/restart.test.ts', "follow('Backup')", 'durability: Backup', ['sh']);
-runBy('test/e2e/restart.test.ts', "follow('Restore')", 'durability: Restore', ['sh']);
+runBy('test/e2e/restart.test.ts', "follow('Copying the directory')", 'durability: Copying the directory', ['sh']);
+runBy('test/e2e/restart.test.ts', "follow('Restoring a copy')", 'durability: Restoring a copy', ['sh']);
 
-example('backup: ebbd backup', ['sh'], async (backup) => {
+example('durability: Backup', ['sh'], async (backup) => {
   const [cwd, { client, port }] = [tempDir(), await launchRaw()];
   await client.ask('WIN.ADD orders 1001');
   expect(await shell(backup, cwd, port)).toMatchObject({ code: 0, stderr: expect.stringContaining('Saved 1 filter') });
   expect(modeOf(cwd, 'filters.ebbd')).toBe(0o600);
 });
 
-example('backup: ebbd restore', ['sh'], async (restore) => {
+example('durability: Restore', ['sh'], async (restore) => {
   const [cwd, source, target] = [tempDir(), await launchRaw(), await launchRaw()];
   await source.client.ask('WIN.ADD orders 1001');
   await runEbbd(['backup', '--url', `redis://127.0.0.1:${source.port}`, 'filters.ebbd'], { cwd });
@@ -151,9 +151,11 @@ example('backup: ebbd restore', ['sh'], async (restore) => {
   expect(await target.client.ask('WIN.CHECK orders 1002')).toBe(1);
 });
 
-runBy('test/cluster/move.test.ts', '## From one server to a cluster', 'backup: From one server to a cluster', ['sh']);
+runBy('test/cluster/move.test.ts', '## From one server to a cluster', 'durability: From one server to a cluster', [
+  'sh',
+]);
 
-example('backup: Changing a window in a rolling deployment', ['console', 'console'], async (...sessions) => {
+example('durability: Changing a window in a rolling deployment', ['console'], async (...sessions) => {
   await expectSession(sessions, tempDir(), (await launchServer()).port);
 });
 

@@ -122,11 +122,14 @@ test("the manual's backup of a busy server, restored, holds every add from befor
   const adding = (async () => {
     for (let n = 0; busy && n < 20_000; n++) await client.call('REPLAY.MADD', 'k', ...items(`late-${n}`, 10));
   })();
-  expect(await follow('Backup')).toMatchObject({ code: 0, stdout: expect.stringContaining('is sound: 1 filter') });
+  expect(await follow('Copying the directory')).toMatchObject({
+    code: 0,
+    stdout: expect.stringContaining('is sound: 1 filter'),
+  });
   busy = false;
   await adding;
   await client.ask('FLUSHALL');
   await child.stop();
-  expect(await follow('Restore')).toMatchObject({ code: 0 });
+  expect(await follow('Restoring a copy')).toMatchObject({ code: 0 });
   expect(await (await start(cwd)).client.call('REPLAY.MCHECK', 'k', ...early)).toEqual(early.map(() => 1));
 });
