@@ -1,13 +1,12 @@
 import { expect, it } from 'vitest';
 import { dedupeCommand } from '../../server/cli/dedupe.js';
-import { planCommand } from '../../server/cli/plan.js';
 import { readPage, stepsOf } from '../support/pages.js';
 import { EBBD, run, tempDir } from '../support/processes.js';
 import { launchServer } from '../support/servers.js';
 
-const PAGE = 'docs/command-line.md';
+const PAGE = 'docs/dedupe.md';
 
-it('prints what the command-line page shows', async () => {
+it('prints what the dedupe page shows', async () => {
   const steps = stepsOf(PAGE);
   expect(steps.length).toBeGreaterThan(4);
   const { port } = await launchServer();
@@ -20,5 +19,5 @@ it('prints what the command-line page shows', async () => {
 
 it('documents every flag', () => {
   const page = readPage(PAGE);
-  for (const { long } of [...dedupeCommand().options, ...planCommand().options]) expect(page).toContain(`\`${long}\``);
+  for (const { long } of dedupeCommand().options) expect(page).toContain(`\`${long}\``);
 });

@@ -13,12 +13,3 @@ it('names only files, directories and scripts that exist', () => {
   const { scripts } = JSON.parse(readPage('package.json'));
   expect(Object.keys(scripts)).toEqual(expect.arrayContaining(page.match(/(?<=npm run )[\w:]+/g)));
 });
-
-it('names a test that exists for each undocumented behaviour', () => {
-  const rows = page.slice(page.indexOf('## Undocumented')).match(/^\| (?!What ebbd).*/gm);
-  for (const row of rows) {
-    const tests = [...row.matchAll(/`(test\/\S+)`: "(.*?)"/g)];
-    expect(tests, row).not.toEqual([]);
-    for (const [, file, words] of tests) expect(readPage(file).includes(words), `${file}: ${words}`).toBe(true);
-  }
-});

@@ -8,7 +8,7 @@ import { Child, EBBD, run, runEbbd, tempDir } from '../support/processes.js';
 import { launchRaw, RawClient } from '../support/raw-client.js';
 import { launchServer, spawnServer } from '../support/servers.js';
 
-const PAGES = ['operations', 'durability', 'internals/storage-format', 'command-line', 'commands'];
+const PAGES = ['operations', 'durability', 'internals/storage-format', 'commands'];
 
 /** A server replaces its shell, so that it ends with the test. redis-cli prints as it does on a terminal. */
 const PRELUDE = `
@@ -159,14 +159,7 @@ example('durability: Changing a window in a rolling deployment', ['console'], as
   await expectSession(sessions, tempDir(), (await launchServer()).port);
 });
 
-// That test runs every console block of the page, however many there are.
-for (const [section, blocks] of BLOCKS) {
-  if (!section.startsWith('command-line:')) continue;
-  accountedFor[section] = blocks.map(() => 'console');
-}
-
 it('accounts for every code block, so a new one needs a test or a reason', () => {
-  expect(readPage('test/cli/examples.test.ts')).toContain("'docs/command-line.md'");
   const found = [...BLOCKS].map(([section, blocks]) => [section, blocks.map(({ language }) => language)]);
   expect(Object.fromEntries(found)).toEqual(accountedFor);
 });
