@@ -2,8 +2,9 @@ import { WIN } from '../../../protocol/families/win.js';
 import { formatDuration } from '../../../protocol/units.js';
 import { NEW } from '../../filters/core/answers.js';
 import { prefetchAll } from '../../filters/core/filter.js';
+import { HashBatch } from '../../kernel/hash-batch.js';
 import { BATCH_ITEMS } from '../../kernel/layout.js';
-import { viewOf } from '../../kernel/siphash.js';
+import { type SipHash, viewOf } from '../../kernel/siphash.js';
 import { Engine, refusalFor } from '../../library/engine.js';
 import type { WindowFilterOptions } from '../../library/options.js';
 
@@ -48,21 +49,20 @@ class EmbeddedLineFilter implements LineFilter {
   private bytes: Buffer = Buffer.alloc(0);
   private view = viewOf(this.bytes);
   private readonly digests = new Int32Array(BATCH_ITEMS * 2);
-  private count = 0;
+  private readonly hashes = new HashBatch();
   private refusal = 0;
 
   constructor(private readonly engine: Engine) {}
 
   add(bytes: Buffer, start: number, end: number): void {
     if (bytes !== this.bytes) {
+      this.addBatch();
       this.bytes = bytes;
       this.view = viewOf(bytes);
     }
-    const { hasher } = this.engine.filter;
-    hasher.hash(this.view, start, end);
-    this.digests[this.count * 2] = hasher.lo;
-    this.digests[this.count * 2 + 1] = hasher.hi;
-    if (++this.count === BATCH_ITEMS) this.addBatch();
+    // Only a program that uses the library can give a filter another hash.
+    this.hashes.push(this.engine.filter.hasher as SipHash, start, end);
+    if (this.hashes.count === BATCH_ITEMS) this.addBatch();
   }
 
   async results(): Promise<AddResult[]> {
@@ -73,10 +73,11 @@ class EmbeddedLineFilter implements LineFilter {
   }
 
   private addBatch(): void {
-    const { digests, count, answers, engine } = this;
+    const { digests, hashes, answers, engine } = this;
+    const { count } = hashes;
     const now = engine.timeline.stamp();
     const { filter } = engine;
-    this.count = 0;
+    hashes.finish(this.view, digests);
     prefetchAll(filter, digests, 0, count);
     for (let item = 0; item < count; item++) {
       // The run stops at a refusal, so a later line would be remembered and never printed.
