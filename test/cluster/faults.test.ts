@@ -112,7 +112,10 @@ const COMBINED: Record<string, (scene: Scene, around: Around) => Promise<unknown
     });
     // NATS cannot elect leaders if the next fault kills a server before the others have caught up.
     const isHealthy = async ({ httpPort }) => (await fetch(`http://127.0.0.1:${httpPort}/healthz`)).ok;
-    await until(() => sleep(200).then(async () => !(await Promise.all(servers.map(isHealthy))).includes(false)), 'NATS');
+    await until(
+      () => sleep(200).then(async () => !(await Promise.all(servers.map(isHealthy))).includes(false)),
+      'NATS',
+    );
   },
   async 'empty a stream'(scene, around) {
     const connection = await connect({ servers: scene.servers.map(({ url }) => url) });

@@ -122,7 +122,13 @@ copyData('data');
 await backup(join(target, 'backup'), { url: `redis://127.0.0.1:${server.port}`, match: '*', timeout: 10_000 });
 const wall = clock.wall();
 const looks = [
-  ...['SELECT 5', 'WIN.MCHECK win saved logged i1', 'GET saved-value', 'SMISMEMBER members saved logged i1', 'SELECT 0'],
+  ...[
+    'SELECT 5',
+    'WIN.MCHECK win saved logged i1',
+    'GET saved-value',
+    'SMISMEMBER members saved logged i1',
+    'SELECT 0',
+  ],
   ...each('MCHECK', 'MGET', items(0, 60)),
   ...claiming('MCHECK', 'saved renewed released finished lapsed logged unclaimed'),
   ...[`WIN.MCHECK parked ${saved.join(' ')}`, `WIN.MCHECK unparked ${logged.join(' ')}`],

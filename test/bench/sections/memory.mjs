@@ -79,7 +79,10 @@ export function measure({ sized, peers, baseline, table }) {
     bf: served('`BF.ADD` on the defaults', () => `BF.ADD ids ${randomUUID()}`),
     set: served('`SET NX`', set),
     'set-shared': served('`SET NX` with the value `processing`', () => `SET ${randomUUID()} processing NX EX 600`),
-    'set-own': served('`SET NX` with a value of its own, of 36 bytes', () => `SET ${randomUUID()} ${randomUUID()} NX EX 600`),
+    'set-own': served(
+      '`SET NX` with a value of its own, of 36 bytes',
+      () => `SET ${randomUUID()} ${randomUUID()} NX EX 600`,
+    ),
     sadd: served('`SADD` to one set', sadd),
     async 'sadd-peers'() {
       const rows = [];

@@ -18,20 +18,20 @@ async function fill(server, options) {
 export async function warmedUp(server, batches, options) {
   const finish = () => empty(server);
   for (let pass = 0; pass < WARM_UPS; pass++) {
-await fill(server, options);
-await send(server, batches, options).finally(finish);
-}
+    await fill(server, options);
+    await send(server, batches, options).finally(finish);
+  }
   return async () => {
-await fill(server, options);
-return { server, batches, options, finish };
-};
+    await fill(server, options);
+    return { server, batches, options, finish };
+  };
 }
 
 /** A peer gets a new process in each round, so that its log starts empty. It has no code to compile. */
 export function startedAnew(path, batches, options) {
   return async () => {
     const server = await startRedis(path);
-await fill(server, options);
+    await fill(server, options);
     return { server, batches, options, finish: server.stop };
   };
 }
