@@ -4,7 +4,6 @@ const HEADER: u32 = 64;
 const SLOTS: u32 = 8;
 const TAGS: u32 = 4;
 const RESTS: u32 = 12;
-const LOW_BITS = 24;
 const SLOTS_FILLED_AT_HOME: u32 = 6;
 
 /**

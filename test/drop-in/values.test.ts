@@ -157,12 +157,12 @@ it.each([
   ['the value 1', () => '1', 28],
   ['one of three short values', (n) => ['processing', 'done', 'failed'][n % 3], 28],
   ['a value of its own, at the length that pads worst', () => randomUUID().slice(1), 35 + 44],
-])('keeps a key with %s within its bytes, and gives them back when it expires', (_what, valueOf, most) => {
+])('keeps a key with %s within its bytes, and gives them back when it expires', (_what, valueFor, most) => {
   const budget = new MemoryBudget();
   const { strings } = new Keyspace(budget);
   let worst = 0;
   for (let n = 1; n <= 120_000; n++) {
-    strings.add(Key.of(`id-${n}`), Value.of(Buffer.from(valueOf(n))), n % 20 === 0 ? 2000 : 1000, 1);
+    strings.add(Key.of(`id-${n}`), Value.of(Buffer.from(valueFor(n))), n % 20 === 0 ? 2000 : 1000, 1);
     if (n >= 50_000) worst = Math.max(worst, budget.used / n);
   }
   expect(worst).toBeLessThanOrEqual(most);
