@@ -43,7 +43,9 @@ test("an idle cluster adds nothing to NATS's count of API errors", async () => {
   await Promise.any(cluster.nodes.map(({ redis }) => redis.call('win.add', KEPT, 'a')));
   await untilReserved();
   // A standby that loads asks for a snapshot, and there is none.
-  await until(async () => !(await runEbbd(['cluster', 'status', '--nats', cluster.nats.url])).stdout.includes('no copy'));
+  await until(
+    async () => !(await runEbbd(['cluster', 'status', '--nats', cluster.nats.url])).stdout.includes('no copy'),
+  );
   const before = (await nats.manager.getAccountInfo()).api;
   await sleep(6000);
   const after = (await nats.manager.getAccountInfo()).api;

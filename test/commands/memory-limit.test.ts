@@ -53,7 +53,8 @@ it.each([1, 2, 3])(
       tried.add(words[0]);
       expect(after, `after ${words[0]} at step ${step}`).toBeLessThanOrEqual(limit + MARGIN);
       if (words[0] === 'RENAME') await client.call('PEXPIRE', words[2], 3000);
-      if (isOom(reply)) {
+      // Nothing is reclaimed for a filter that is larger than the whole limit.
+      if (isOom(reply) && !/needs ([\d.]+ MiB|[4-9]\d\d KiB)/.test(reply.error)) {
         refused.add(operation);
         // No key is dead, and MEMORY USAGE sweeps each live one, so they add up to less if anything had expired.
         const keys = await client.ask('KEYS *');
