@@ -39,11 +39,10 @@ test('the metrics follow standbys and a failover, and a group with no owner make
 
   const connection = await connect({ servers: url });
   onTestFinished(() => connection.close());
-  const heir = await spawnWatchedNode(url, TWO_GROUPS);
-  await (await jetstreamManager(connection)).streams.delete('ebbd_default_1');
+  // A node that had a copy of the group would store it again.
   await node.child.stop('SIGKILL');
-  // If the group had come to it already, only a write shows that the stream is gone.
-  heir.redis.call('replay.add', KEYS[1], 'y').catch(() => undefined);
+  await (await jetstreamManager(connection)).streams.delete('ebbd_default_1');
+  const heir = await spawnWatchedNode(url, TWO_GROUPS);
   await untilSays(heir, '503 slot group 1 has no owner');
   await untilMetrics(heir, { ebbd_ready: 0, ebbd_cluster_groups_unserved: 1, ebbd_nats_jetstream_up: 1 });
 });
