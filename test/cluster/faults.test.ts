@@ -20,6 +20,8 @@ const ONLY = new RegExp(process.env.EBBD_FAULTS ?? '');
 
 class Scene {
   nodes: (WatchedNode & { links: Link[] })[] = [];
+  /** Every node that was started, alive or not. */
+  private readonly started: WatchedNode[] = [];
   racers: Racers | null = null;
   readonly random = new Random(SEED);
 
@@ -33,8 +35,16 @@ class Scene {
       '--maxmemory',
       '256mb',
     ]);
+    this.started.push(node);
     this.nodes.push({ ...node, links });
     this.racers?.aimAt(this.nodes);
+  }
+
+  /** All that the nodes have logged, in order of time with these lines. */
+  logOf(lines: string[]) {
+    const logged = this.started.flatMap(({ child }) => `${child.stdout}${child.stderr}`.match(/^\{.*\}$/gm) ?? []);
+    const dated = logged.map((line) => `${new Date(JSON.parse(line).time).toISOString()} ${line}`);
+    return [...lines, ...dated].sort().join('\n');
   }
 
   /** Does `harm` to a node, and waits until the others serve everything without it. */
@@ -206,8 +216,8 @@ test(`no id is new twice or lost through every fault (seed ${SEED})`, { timeout:
   const threeNodes = () => Promise.all(Array.from({ length: 3 - scene.nodes.length }, () => scene.addNode()));
   const done: string[] = [];
   onTestFailed(() => {
-    console.log(done.join('\n'));
-    for (const { child } of [...scene.nodes, ...scene.servers]) console.log((child.stdout + child.stderr).slice(-3000));
+    for (const { child } of scene.servers) console.log((child.stdout + child.stderr).slice(-3000));
+    console.log(scene.logOf(done));
   });
   await threeNodes();
   await scene.balanced();
@@ -248,6 +258,9 @@ test(`no id is new twice or lost through every fault (seed ${SEED})`, { timeout:
   const [longestOutageMs, longestHiddenMs] = [outages.longestMs, outages.longestHiddenMs].map(Math.round);
   const measured = JSON.stringify({ ...counts, longestOutageMs, longestHiddenMs });
   console.log(`${done.length} faults in ${seconds} s on NATS ${version}, seed ${SEED}: ${measured}`);
+  const wrong = new Set(Object.values(faults).flat());
+  for (const attempt of history.filter(({ ids }) => ids.some((id) => wrong.has(id))))
+    done.push(`${new Date(attempt.doneAt).toISOString()} ${JSON.stringify(attempt)}`);
   expect(faults).toEqual(NO_FAULTS);
   expect(counts.won).toBeGreaterThan(Math.max(100, counts.unknown));
 });
