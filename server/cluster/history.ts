@@ -1,29 +1,45 @@
+import type { Hearsay } from './jetstream/location.js';
+import { HEARTBEAT_MS, type Membership } from './membership.js';
 import type { Member } from './view.js';
 
 /** How long a node that may hold more than any other has to come back, if NATS may have lost writes. */
-export const AWAIT_SILENT_HOLDER_MS = 30_000;
+const AWAIT_SILENT_HOLDER_MS = 30_000;
+
+/** What this needs of its node. */
+interface Listener {
+  readonly membership: Membership | null;
+  /** The live nodes. */
+  readonly members: readonly Member[];
+  self(): Member;
+}
 
 /** How far each group's history has gone, by every heartbeat that this node has heard. It outlasts the nodes that sent them. */
-export class HeardHistory {
+export class HeardHistory implements Hearsay {
   private readonly furthestSeqs: number[] = [];
   /** The latest owner of each group, until it says that it has stopped being that. */
-  private readonly owners: (Member | null)[] = [];
+  private readonly owners: ({ member: Member; heardAt: number } | null)[] = [];
 
-  private readonly ownersHeardAt: number[] = [];
+  constructor(
+    private readonly groups: number,
+    private readonly node: Listener,
+  ) {}
 
-  constructor(private readonly groups: number) {}
+  get isInTouch(): boolean {
+    return this.node.membership?.isInTouch === true;
+  }
+
+  get echoes(): number {
+    return this.node.membership?.echoes ?? 0;
+  }
 
   note(member: Member): void {
     for (let group = 0; group < this.groups; group++) {
       const { seq = 0, epoch = 0 } = member.groups[group] ?? {};
-      const owner = this.owners[group];
+      const owner = this.owners[group]?.member;
       this.furthestSeqs[group] = Math.max(this.furthest(group), seq);
-      if (epoch > 0 && epoch >= (owner?.groups[group].epoch ?? 0)) {
-        this.owners[group] = member;
-        this.ownersHeardAt[group] = performance.now();
-      } else if (owner?.id === member.id) {
-        this.owners[group] = null;
-      }
+      if (epoch > 0 && epoch >= (owner?.groups[group].epoch ?? 0))
+        this.owners[group] = { member, heardAt: performance.now() };
+      else if (owner?.id === member.id) this.owners[group] = null;
     }
   }
 
@@ -32,26 +48,34 @@ export class HeardHistory {
   }
 
   /**
-   * Who has the fullest copy of a group: `self`, another of the live `members`, or perhaps a node that is silent. An owner
-   * holds more than its last heartbeat said. One whose address a new process has taken is dead, and holds nothing.
+   * Who has the fullest copy of a group whose stream was found short at `sinceEcho`: `self`, a node that is `gone`, or
+   * perhaps some `other`. Only heartbeats since then count, and the wait is in echoes, because NATS can answer for one
+   * stream while it stores no heartbeats. An owner holds more than its last heartbeat said.
    */
-  fullestHolder(group: number, self: Member, members: readonly Member[]): 'self' | 'other' | 'silent' {
+  fullestHolder(group: number, sinceEcho: number): 'self' | 'other' | 'gone' {
+    const { membership, members } = this.node;
+    const self = this.node.self();
+    const owner = this.owners[group]?.member;
     const seqOf = (member: Member): number => member.groups[group]?.seq ?? -1;
-    const isAhead = (member: Member): boolean =>
-      seqOf(member) > seqOf(self) || (seqOf(member) === seqOf(self) && member.id < self.id);
-    if (members.some((member) => member.id !== self.id && isAhead(member))) return 'other';
-    const owner = this.owners[group];
-    if (!owner) return this.furthest(group) > seqOf(self) ? 'silent' : 'self';
-    return isAtAddressOf(owner, members) ? 'self' : 'silent';
+    const mayHoldMore = (member: Member): boolean =>
+      member.id === owner?.id || seqOf(member) > seqOf(self) || (seqOf(member) === seqOf(self) && member.id < self.id);
+    if (!membership?.hasHeardAllSince(sinceEcho)) return 'other';
+    if (members.some((member) => member.id !== self.id && mayHoldMore(member))) return 'other';
+    if (!owner && this.furthest(group) <= seqOf(self)) return 'self';
+    if (owner && this.isDead(owner)) return 'gone';
+    return (this.echoes - sinceEcho) * HEARTBEAT_MS > AWAIT_SILENT_HOLDER_MS ? 'gone' : 'other';
   }
 
-  /** Whether the group's owner has not been heard since `time`, on the clock of `performance.now`, and may be alive. */
-  isOwnerSilentSince(group: number, time: number, members: readonly Member[]): boolean {
+  /** NATS may have lost writes in its outage that no heartbeat told of, and then only their owner knows of them. */
+  awaitsOwner(group: number): boolean {
+    const endedAt = this.node.membership?.outageEndedAt ?? Number.NEGATIVE_INFINITY;
     const owner = this.owners[group];
-    return Boolean(owner) && this.ownersHeardAt[group] < time && !isAtAddressOf(owner as Member, members);
+    if (!owner || owner.heardAt >= endedAt || this.isDead(owner.member)) return false;
+    return performance.now() - endedAt < AWAIT_SILENT_HOLDER_MS;
   }
-}
 
-function isAtAddressOf({ host, port }: Member, members: readonly Member[]): boolean {
-  return members.some((member) => member.host === host && member.port === port);
+  /** A node whose address a new process has taken is dead, and holds nothing. */
+  private isDead({ id, host, port }: Member): boolean {
+    return this.node.members.some((member) => member.id !== id && member.host === host && member.port === port);
+  }
 }

@@ -118,6 +118,12 @@ export class Membership {
     return [...this.heard.values()].map(({ member }) => member);
   }
 
+  /** Whether every node that it knows has been heard, or counted dead, since `echoes` had this value. */
+  hasHeardAllSince(echo: number): boolean {
+    // The first echo may have been waiting in the socket, and a node that has joined meanwhile answers the second.
+    return this.echoes >= echo + 2 && [...this.heard.values()].every(({ atEcho }) => atEcho > echo);
+  }
+
   /** Sends a heartbeat without waiting for the next regular one. */
   announce(): void {
     this.early ??= setImmediate(() => {
@@ -141,10 +147,7 @@ export class Membership {
     this.reconnects = this.nats.reconnects;
     if (wasCutOff) this.outageEndedAt = now;
     if (wasCutOff || now - this.beatAt > SHORT_ABSENCE_MS) [this.backAtEcho, this.beatAt] = [this.echoes, now];
-    const { backAtEcho } = this;
-    // The first echo may have been waiting in the socket, and a node that has joined meanwhile answers the second.
-    if (backAtEcho === null || this.echoes < backAtEcho + 2) return;
-    if ([...this.heard.values()].every(({ atEcho }) => atEcho > backAtEcho)) this.backAtEcho = null;
+    if (this.backAtEcho !== null && this.hasHeardAllSince(this.backAtEcho)) this.backAtEcho = null;
   }
 
   private beat(): void {

@@ -6,10 +6,10 @@ import { formatAddress } from '../net/address.js';
 import type { HostAndPort, NatsAccess } from '../settings.js';
 import { FORMAT_VERSION } from '../storage/errors.js';
 import { JournalTotals } from '../storage/journal.js';
-import { AWAIT_SILENT_HOLDER_MS, HeardHistory } from './history.js';
+import { HeardHistory } from './history.js';
 import type { Nats } from './jetstream/connection.js';
 import type { ClusterShape } from './jetstream/layout.js';
-import type { Hearsay, JournalLocation } from './jetstream/location.js';
+import type { JournalLocation } from './jetstream/location.js';
 import { HEARTBEAT_MS, Membership } from './membership.js';
 import { MemoryKeeper } from './memory-keeper.js';
 import { SlotGroup } from './slot-group.js';
@@ -36,7 +36,7 @@ export interface NodeParts {
 /**
  * This process as a member of the cluster. It keeps the view (who owns each slot group), and its groups act on that.
  */
-export class ClusterNode implements Hearsay {
+export class ClusterNode {
   readonly id = newNodeId();
   readonly nats: Nats;
   readonly totals = new JournalTotals();
@@ -48,7 +48,7 @@ export class ClusterNode implements Hearsay {
   view: readonly GroupView[];
   /** When each group was last seen to have an owner. */
   readonly lastOwnedAt: number[];
-  private membership: Membership | null = null;
+  membership: Membership | null = null;
   private readonly history: HeardHistory;
   private staleView = false;
   private readonly reportedOlder = new Set<string>();
@@ -64,18 +64,17 @@ export class ClusterNode implements Hearsay {
     this.nats = place.nats;
     this.storage = new StorageKeeper(place, parts.log, () => this.groups);
     this.memory = new MemoryKeeper(this, parts.budget, parts.log);
-    this.history = new HeardHistory(shape.groups);
+    this.history = new HeardHistory(shape.groups, this);
     this.view = viewOf([], shape.groups);
     this.lastOwnedAt = this.view.map(() => performance.now());
     const shared = {
       ...parts,
-      place: { ...place, hearsay: this },
+      place: { ...place, hearsay: this.history },
       totals: this.totals,
       memory: this.memory,
+      history: this.history,
       selfId: this.id,
       viewOf: (group: number) => (this.membership?.settled ? this.view[group] : null),
-      fullestHolder: (group: number) => this.history.fullestHolder(group, this.self(), this.members),
-      awaitsOwner: (group: number) => this.awaitsOwner(group),
       onChange: () => this.announce(),
     };
     this.groups = this.view.map((_view, group) => new SlotGroup(group, { ...shared, log: parts.log.child({ group }) }));
@@ -83,14 +82,6 @@ export class ClusterNode implements Hearsay {
 
   get jetStreamUp(): boolean {
     return this.nats.connected && this.membership?.echoing === true;
-  }
-
-  get isInTouch(): boolean {
-    return this.membership?.isInTouch === true;
-  }
-
-  furthest(group: number): number {
-    return this.history.furthest(group);
   }
 
   /** Resolves once every group has an owner, or has had time to find one. */
@@ -147,14 +138,8 @@ export class ClusterNode implements Hearsay {
     return id !== this.id && host === this.address.host && port === this.address.port;
   }
 
-  /** NATS may have lost writes in its outage that no heartbeat told of, and then only their owner knows of them. */
-  private awaitsOwner(group: number): boolean {
-    const endedAt = this.membership?.outageEndedAt ?? Number.NEGATIVE_INFINITY;
-    const isRecent = performance.now() - endedAt < AWAIT_SILENT_HOLDER_MS;
-    return isRecent && this.history.isOwnerSilentSince(group, endedAt, this.members);
-  }
-
-  private self(): Member {
+  /** This node as its heartbeat describes it. */
+  self(): Member {
     const { id, address, state, groups } = this;
     const held = groups.flatMap(({ index, holding }) => (holding ? [[index, holding]] : []));
     const memory = this.memory.describe();

@@ -8,6 +8,7 @@ import type { JournalTotals } from '../storage/journal.js';
 import { Recorder } from '../storage/recorder.js';
 import type { Replica } from '../storage/replica.js';
 import { Snapshotter } from '../storage/snapshotter.js';
+import type { GroupCopy } from './group-copy.js';
 import { FencedError } from './jetstream/fenced-stream.js';
 import { RolledBackError } from './jetstream/rollback.js';
 import type { StreamJournal } from './jetstream/stream-journal.js';
@@ -34,10 +35,14 @@ export interface OwnerParts {
 
 /** Serves a slot group from the time this node takes it over until the node hands it over or is replaced. */
 export class OwnedGroup implements Store {
+  readonly index: number;
+  readonly time: FilterTime;
   readonly keyspace: Keyspace;
   readonly snapshotter: Snapshotter;
   serving = true;
   private releasing = false;
+  private readonly journal: StreamJournal;
+  private readonly replica: Replica;
   private readonly recorder: Recorder;
   private watched: Commit | null = null;
   private watchedAt = 0;
@@ -46,15 +51,16 @@ export class OwnedGroup implements Store {
   private freeing = false;
   private maintainedAt = performance.now();
 
-  /** The journal must be claimed, the replica at its end, and the time running. */
+  /** The copy must have claimed the group. */
   constructor(
-    readonly index: number,
-    private readonly journal: StreamJournal,
-    private readonly replica: Replica,
-    readonly time: FilterTime,
+    { index, journal, replica, time }: GroupCopy,
     private readonly parts: OwnerParts,
     private readonly onLost: (isReplaced: boolean) => void,
   ) {
+    this.index = index;
+    this.journal = journal;
+    this.replica = replica;
+    this.time = time;
     this.keyspace = replica.keyspace;
     this.recorder = new Recorder(journal, replica, time, parts.totals, {
       onAppended: () => {
@@ -174,8 +180,7 @@ export class OwnedGroup implements Store {
   private async checkStream(): Promise<void> {
     const { journal, snapshotter } = this;
     try {
-      const { state } = await journal.inspect();
-      if (state.first_seq > journal.checkpointSeq + 1 && !snapshotter.saving && this.writable) await snapshotter.save();
+      if ((await journal.hasLostStart()) && !snapshotter.saving && this.writable) await snapshotter.save();
     } catch (error) {
       // An append in flight finds out for itself.
       if (error instanceof RolledBackError && this.recorder.inFlight === null) this.fail(error);

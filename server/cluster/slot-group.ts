@@ -1,8 +1,8 @@
 import type { Store } from '../keyspace/backend.js';
 import { type BatchClock, FilterTime } from '../keyspace/clock.js';
 import { DamageError, NewerFormatError } from '../storage/errors.js';
-import type { Replica } from '../storage/replica.js';
-import { AWAIT_SILENT_HOLDER_MS } from './history.js';
+import { GroupCopy } from './group-copy.js';
+import type { HeardHistory } from './history.js';
 import { isUnanswered } from './jetstream/connection.js';
 import { FencedError, reasonOf } from './jetstream/fenced-stream.js';
 import type { JournalLocation } from './jetstream/location.js';
@@ -15,12 +15,9 @@ import type { GroupCopyStatus, GroupView } from './view.js';
 const IDLE_MS = 250;
 /** How soon a standby reads again after finding something, or while it is about to take over. */
 const FOLLOW_MS = 20;
-/** A standby is ready once a read to the end takes no longer than this. */
-const READY_WITHIN_MS = 250;
 const RETRY_MS = 200;
 const DAMAGE_RETRY_MS = 5000;
-/** Once a stream has gone backwards, the time for every live node to say what it holds. */
-const HEAR_HOLDERS_MS = 1000;
+const LOST_RETRY_MS = 1000;
 /** Plans differ for a moment when nodes come and go, so an unwanted copy is kept this long to save loading it again. */
 const KEEP_UNWANTED_MS = 2000;
 
@@ -28,18 +25,11 @@ export interface GroupParts extends OwnerParts {
   readonly place: JournalLocation;
   readonly clock: BatchClock;
   readonly memory: MemoryKeeper;
+  readonly history: HeardHistory;
   readonly selfId: string;
   /** Null until the node has heard from the others. */
   viewOf(group: number): GroupView | null;
-  fullestHolder(group: number): 'self' | 'other' | 'silent';
-  awaitsOwner(group: number): boolean;
   onChange(): void;
-}
-
-/** The group's state in this node's memory. */
-interface Copy extends Store {
-  readonly journal: StreamJournal;
-  readonly replica: Replica;
 }
 
 /** This node's part in one slot group. Failover, joining and draining are all the same steps: load, follow, take over. */
@@ -48,13 +38,7 @@ export class SlotGroup {
   takeovers = 0;
   /** When this node last stopped being the owner without handing over. */
   lostAt = Number.NEGATIVE_INFINITY;
-  private copy: Copy | null = null;
-  /** Whether the copy holds changes that were never acknowledged. It is kept only until the stream is known to be whole. */
-  private isAhead = false;
-  private rolledBackSince: number | null = null;
-  private isTakingOver = false;
-  private ready = false;
-  private foundMore = false;
+  private copy: GroupCopy | null = null;
   private wantedAt = 0;
   private lastProblem = '';
   /** Since when every step has failed for want of an answer. */
@@ -75,14 +59,14 @@ export class SlotGroup {
   }
 
   get holding(): GroupCopyStatus | null {
-    const journal = this.copy?.journal;
-    if (!journal) return null;
-    return this.owned ? { seq: journal.seq, epoch: journal.epoch } : { seq: journal.seq, ready: this.ready };
+    if (!this.copy) return null;
+    const { journal, ready } = this.copy;
+    return this.owned ? { seq: journal.seq, epoch: journal.epoch } : { seq: journal.seq, ready };
   }
 
   /** Whether a live owner holds all that this node's copy does. */
   get isSpare(): boolean {
-    if (!this.copy || this.owned || this.isTakingOver || this.isAhead || this.rolledBackSince !== null) return false;
+    if (this.owned || this.copy?.state !== 'following' || this.copy.rolledBackAtEcho !== null) return false;
     const owner = this.parts.viewOf(this.index)?.owner;
     return !!owner && owner.id !== this.parts.selfId && owner.groups[this.index].seq >= this.copy.journal.seq;
   }
@@ -123,11 +107,10 @@ export class SlotGroup {
   private async stepOrRecover(view: GroupView): Promise<number> {
     try {
       const pauseMs = await this.step(view);
-      this.rolledBackSince = null;
+      if (this.copy) this.copy.rolledBackAtEcho = null;
       return pauseMs;
     } catch (error) {
-      if (!(error instanceof RolledBackError) || !this.copy || !this.mayStoreAgain()) throw error;
-      await this.storeAgain(this.copy, error);
+      if (!(error instanceof RolledBackError) || !this.copy || !(await this.storeAgain(this.copy, error))) throw error;
       return 0;
     }
   }
@@ -137,10 +120,10 @@ export class SlotGroup {
     const { selfId } = this.parts;
     if (this.owned) return this.stepAsOwner(this.owned, view);
     const ownerSeq = view.owner?.groups[this.index].seq ?? 0;
+    const isAhead = this.copy?.state === 'ahead';
     // No copy is let go before an owner holds as much, or the stream is seen to.
-    if (this.copy && (this.isAhead || !view.owner || this.copy.journal.seq > ownerSeq))
-      await this.copy.journal.verify();
-    if (this.isAhead) this.unload();
+    if (this.copy && (isAhead || !view.owner || this.copy.journal.seq > ownerSeq)) await this.copy.journal.verify();
+    if (isAhead) this.unload();
     const isTarget = view.target?.id === selfId;
     if (!isTarget && view.standby?.id !== selfId) {
       if (view.owner && performance.now() - this.wantedAt > KEEP_UNWANTED_MS) this.unload();
@@ -148,19 +131,14 @@ export class SlotGroup {
       return IDLE_MS;
     }
     const copy = this.copy ?? (await this.load());
-    if (!copy || copy !== this.copy || (view.owner && this.parts.memory.awaitsOwners)) return IDLE_MS;
-    if (isTarget || !view.owner || ownerSeq > copy.journal.seq || this.foundMore) await this.follow(copy);
-    if (copy !== this.copy) return IDLE_MS;
+    if (!copy || copy.isClosed || (view.owner && this.parts.memory.awaitsOwners)) return IDLE_MS;
+    if (isTarget || !view.owner || ownerSeq > copy.journal.seq || copy.foundMore) await this.follow(copy);
+    if (copy.isClosed) return IDLE_MS;
     this.wantedAt = performance.now();
     // The group must have had no owner before the read, so that the read found the last batch, and still have none.
-    if (isVacantFor(view, selfId) && isVacantFor(this.parts.viewOf(this.index), selfId)) {
-      this.isTakingOver = true;
-      await this.takeOver(copy).finally(() => {
-        this.isTakingOver = false;
-      });
-    }
+    if (isVacantFor(view, selfId) && isVacantFor(this.parts.viewOf(this.index), selfId)) await this.takeOver(copy);
     this.lastProblem = '';
-    return isTarget || this.foundMore ? FOLLOW_MS : IDLE_MS;
+    return isTarget || copy.foundMore ? FOLLOW_MS : IDLE_MS;
   }
 
   private async stepAsOwner(owned: OwnedGroup, { owner, target }: GroupView): Promise<number> {
@@ -180,99 +158,57 @@ export class SlotGroup {
   }
 
   /** Gives null if there is no room for it. */
-  private async load(): Promise<Copy | null> {
+  private async load(): Promise<GroupCopy | null> {
     const { place, memory, clock } = this.parts;
     if (!memory.admits(this.index)) return null;
     const journal = new StreamJournal(place, this.index);
     const replica = await memory.load(this.index, journal);
-    if (!replica) return null;
-    const time = new FilterTime(clock);
-    time.observe(replica.time);
-    const { index } = this;
-    const { keyspace } = replica;
-    this.copy = {
-      journal,
-      replica,
-      index,
-      keyspace,
-      time,
-      serving: false,
-      writable: false,
-      commit: () => null,
-    };
+    this.copy = replica && new GroupCopy(this.index, journal, replica, new FilterTime(clock));
     return this.copy;
   }
 
-  private async follow({ journal, replica, time }: Copy): Promise<void> {
-    const { seq } = journal;
-    const started = performance.now();
-    const wasReady = this.ready;
-    await journal.read(replica.position, (position, records) => {
-      this.parts.memory.relieve();
-      // The copy may be given up for memory at any moment.
-      if (this.copy?.replica !== replica) return;
-      replica.apply(position, records);
-      time.observe(replica.time);
-    });
-    if (this.copy?.replica !== replica) return;
-    this.foundMore = journal.seq > seq;
-    this.ready = performance.now() - started < READY_WITHIN_MS;
-    if (this.ready !== wasReady) this.parts.onChange();
+  private async follow(copy: GroupCopy): Promise<void> {
+    const wasReady = copy.ready;
+    await copy.follow(() => this.parts.memory.relieve());
+    if (copy.ready !== wasReady) this.parts.onChange();
   }
 
-  private async takeOver(copy: Copy): Promise<void> {
-    const { journal, replica, time } = copy;
-    if (this.stopping || this.parts.awaitsOwner(this.index)) return;
-    await journal.claim();
-    const downtime = await journal.downtime();
-    if (replica.time === 0) time.start();
-    else time.resumeAt(replica.time + downtime);
-    this.owned = new OwnedGroup(this.index, journal, replica, time, this.parts, (isReplaced) =>
-      this.onLost(isReplaced),
-    );
-    this.ready = false;
+  private async takeOver(copy: GroupCopy): Promise<void> {
+    const { history, log, onChange } = this.parts;
+    if (this.stopping || history.awaitsOwner(this.index)) return;
+    await copy.claim();
+    this.owned = new OwnedGroup(copy, this.parts, (isReplaced) => this.onLost(copy, isReplaced));
     this.takeovers++;
-    this.parts.log.info({ epoch: journal.epoch, filters: replica.keyspace.size }, 'took over a slot group');
-    this.parts.onChange();
+    log.info({ epoch: copy.journal.epoch, filters: copy.keyspace.size }, 'took over a slot group');
+    onChange();
   }
 
-  private onLost(isReplaced: boolean): void {
+  private onLost(copy: GroupCopy, isReplaced: boolean): void {
     this.owned = null;
     this.lostAt = performance.now();
-    this.isAhead = true;
+    copy.state = 'ahead';
     if (isReplaced) this.unload();
     else this.parts.onChange();
   }
 
-  private mayStoreAgain(): boolean {
-    const holder = this.parts.fullestHolder(this.index);
-    if (!this.parts.place.hearsay?.isInTouch) this.rolledBackSince = null;
-    this.rolledBackSince ??= performance.now();
-    const waitedMs = performance.now() - this.rolledBackSince;
-    return holder !== 'other' && waitedMs > (holder === 'self' ? HEAR_HOLDERS_MS : AWAIT_SILENT_HOLDER_MS);
-  }
-
-  private async storeAgain({ journal, replica }: Copy, error: RolledBackError): Promise<void> {
-    const { log, onChange } = this.parts;
-    const isWhole = this.parts.fullestHolder(this.index) === 'self';
-    replica.keyspace.arrivals.abandonAll(replica.time);
-    await journal.storeAgain(replica, error);
-    replica.snapshotStart = replica.position;
-    this.isAhead = false;
-    this.rolledBackSince = null;
+  /** Gives false, and does nothing, while another node may hold more. */
+  private async storeAgain(copy: GroupCopy, { message: reason, lastSeq }: RolledBackError): Promise<boolean> {
+    const { history, log, onChange } = this.parts;
+    if (copy.rolledBackAtEcho === null || !history.isInTouch) copy.rolledBackAtEcho = history.echoes;
+    const holder = history.fullestHolder(this.index, copy.rolledBackAtEcho);
+    if (holder === 'other') return false;
+    await copy.storeAgain(lastSeq);
     this.wantedAt = performance.now();
-    if (isWhole) log.warn({ reason: error.message }, 'stored a slot group again from memory');
-    else
-      log.error({ reason: error.message }, 'stored a slot group again, without the last writes of a node that is gone');
+    if (holder === 'self') log.warn({ reason }, 'stored a slot group again from memory');
+    else log.error({ reason }, 'stored a slot group again, without the last writes of a node that is gone');
     onChange();
+    return true;
   }
 
   private unload(): void {
     if (!this.copy) return;
-    this.copy.keyspace.close();
+    this.copy.close();
     this.copy = this.owned = null;
-    this.ready = this.foundMore = this.isAhead = false;
-    this.rolledBackSince = null;
     this.parts.onChange();
   }
 
@@ -280,7 +216,7 @@ export class SlotGroup {
   private report(error: unknown): number {
     const damaged = error instanceof DamageError || error instanceof NewerFormatError;
     if (damaged || error instanceof LostPlaceError) this.unload();
-    this.ready = false;
+    if (this.copy) this.copy.ready = false;
     const isLost = error instanceof RolledBackError && !this.copy;
     const reason = reasonOf(error) + (isLost ? '; unless a node stores it again, see ebbd cluster reset-group' : '');
     const level = damaged || isLost ? 'error' : error instanceof FencedError ? 'info' : 'warn';
@@ -290,7 +226,7 @@ export class SlotGroup {
     // Reconnecting disturbs this node's other groups, so it is only for a group that waits for this node.
     if (this.unansweredSince !== null && isVacantFor(this.parts.viewOf(this.index), this.parts.selfId))
       this.parts.place.nats.reconnectIfStuck(this.unansweredSince);
-    return damaged ? DAMAGE_RETRY_MS : isLost ? HEAR_HOLDERS_MS : RETRY_MS;
+    return damaged ? DAMAGE_RETRY_MS : isLost ? LOST_RETRY_MS : RETRY_MS;
   }
 
   private pause(milliseconds: number, wakeable: boolean): Promise<void> {

@@ -1,7 +1,9 @@
 import { cpSync, readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { expect, onTestFailed, test } from 'vitest';
+import { jetstreamManager } from '@nats-io/jetstream';
+import { connect } from '@nats-io/transport-node';
+import { expect, onTestFailed, onTestFinished, test } from 'vitest';
 import { ownerOf, spawnNode, untilBalanced } from '../support/cluster.js';
 import { Link, startNats, startNatsCluster } from '../support/nats.js';
 import { EBBD, run, tempDir, until } from '../support/processes.js';
@@ -157,6 +159,42 @@ test('a standby that never heard of the lost writes does not take over from thei
   expect(await until(async () => /^\d|not served/.exec(String(await reply()))?.[0])).toBe('not served');
   owner.child.process.kill('SIGCONT');
   await expectNothingLost(scene);
+});
+
+test("a standby that is past the owner's last heartbeat waits while no heartbeats are stored", SLOW, async () => {
+  const server = await startNats();
+  const scene = await start([server]);
+  const owner = await ownerOf(KEY, scene.nodes);
+  const standby = scene.nodes.find((node) => node !== owner);
+  const connection = await connect({ servers: server.url });
+  onTestFinished(() => connection.close());
+  const { streams } = await jetstreamManager(connection);
+  const storeHeartbeatsUpTo = (bytes) => streams.update('KV_ebbd_default_nodes', { max_msg_size: bytes });
+  const saysItHoldsAll = async ({ port }) => {
+    const { state } = await streams.info('ebbd_default_0');
+    for await (const heartbeat of connection.subscribe('$KV.ebbd_default_nodes.>'))
+      if (heartbeat.json().port === port && heartbeat.json().groups[0]?.seq >= state.last_seq) return;
+  };
+
+  await saysItHoldsAll(standby);
+  // The owner's last heartbeat makes the standby read, and the read finds more than the heartbeat told of.
+  standby.child.process.kill('SIGSTOP');
+  await scene.add([owner]);
+  await saysItHoldsAll(owner);
+  await storeHeartbeatsUpTo(1);
+  await scene.add([owner]);
+  standby.child.process.kill('SIGCONT');
+  await saysItHoldsAll(standby);
+  standby.child.process.kill('SIGSTOP');
+  await scene.add([owner]);
+  owner.child.process.kill('SIGSTOP');
+  await streams.purge('ebbd_default_0');
+  standby.child.process.kill('SIGCONT');
+  await until(() => /NATS has lost the end/.test(standby.child.stdout + standby.child.stderr));
+  await until(() => /waiting for this node's heartbeats/.test(standby.child.stdout + standby.child.stderr));
+  await storeHeartbeatsUpTo(-1);
+  owner.child.process.kill('SIGCONT');
+  expect(await scene.known()).toBe(scene.acknowledged.length);
 });
 
 test.each([

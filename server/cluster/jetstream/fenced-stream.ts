@@ -84,7 +84,7 @@ export class FencedStream {
   private appended = { subject: '', seq: -1, counter: -1 };
 
   constructor(
-    private readonly nats: Nats,
+    readonly nats: Nats,
     readonly name: string,
     private readonly deadlineMs = APPEND_DEADLINE_MS,
     private readonly guard = NO_GUARD,

@@ -1,13 +1,14 @@
 /** A stream can go backwards, as after a power cut. This finds that out from NATS alone, and stores a group again. */
 import { randomBytes } from 'node:crypto';
-import { JetStreamApiCodes, type StreamInfo } from '@nats-io/jetstream';
+import { JetStreamApiCodes, type StreamInfo, type StreamState } from '@nats-io/jetstream';
 import type { Replica } from '../../storage/replica.js';
 import { snapshotChunks } from '../../storage/snapshot-writer.js';
 import type { Nats } from './connection.js';
-import { FencedError, FencedStream } from './fenced-stream.js';
+import { FencedError, FencedStream, isLed } from './fenced-stream.js';
 import { hasCode, logConfig, readShape, settingsOf } from './layout.js';
 import type { JournalLocation } from './location.js';
 import { CLOSED, encodeMessage, type Pointer, SNAPSHOT, WRITER_BYTES } from './message.js';
+import { SkippedSequences } from './skipped.js';
 import { SnapshotStore } from './snapshot-store.js';
 
 /** A history that is stored again begins at a multiple of this, so that no sequence ever has two meanings. */
@@ -21,6 +22,24 @@ export class RolledBackError extends Error {
   ) {
     super(message);
   }
+}
+
+export function lostEnd({ name }: FencedStream, lastSeq: number): RolledBackError {
+  return new RolledBackError(`NATS has lost the end of stream ${name}`, lastSeq);
+}
+
+/** Rejects with a RolledBackError if the stream is gone, has been emptied, or ends before `reached`. */
+export async function inspect(
+  stream: FencedStream,
+  reached: number,
+): Promise<{ state: StreamState; skipped: SkippedSequences }> {
+  const info = await infoOf(stream.nats, stream.name);
+  if (!info) throw new RolledBackError(`stream ${stream.name} is missing`, null);
+  if (!isLed(info)) throw new Error(`stream ${stream.name} has no leader`);
+  const [{ state }, skipped] = [info, new SkippedSequences(info)];
+  const isEmptied = state.messages === 0 && state.last_seq > skipped.last;
+  if (isEmptied || state.last_seq < Math.max(reached, skipped.last)) throw lostEnd(stream, state.last_seq);
+  return { state, skipped };
 }
 
 /** Records a takeover outside the group's stream, so that an emptied stream is not taken for a new one. */

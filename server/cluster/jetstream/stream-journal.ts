@@ -5,7 +5,7 @@ import { messageOf } from '../../../protocol/errors.js';
 import { DamageError } from '../../storage/errors.js';
 import type { BatchVisitor, Journal, StoredSnapshot } from '../../storage/journal.js';
 import type { Replica } from '../../storage/replica.js';
-import { AppendError, FencedStream, isLed } from './fenced-stream.js';
+import { AppendError, FencedStream } from './fenced-stream.js';
 import type { JournalLocation } from './location.js';
 import type { Mark, Pointer } from './message.js';
 import {
@@ -21,8 +21,7 @@ import {
   WRITER_BYTES,
   writerOf,
 } from './message.js';
-import { infoOf, noteReached, RolledBackError, storeAgain, witnessed } from './rollback.js';
-import { SkippedSequences } from './skipped.js';
+import { inspect, lostEnd, noteReached, RolledBackError, storeAgain, witnessed } from './rollback.js';
 import { SnapshotStore } from './snapshot-store.js';
 
 /** How long what a snapshot replaces is kept, for the nodes that are reading it. */
@@ -80,7 +79,7 @@ export class StreamJournal implements Journal {
 
   async pointer(): Promise<Pointer | null> {
     const subject = this.place.names.subject(this.group, 'snapshot');
-    const { skipped } = await this.inspect();
+    const { skipped } = await inspect(this.stream, this.seq);
     let stored = skipped.last === 0 ? await this.stream.getInTurn({ last_by_subj: subject }) : null;
     if (skipped.last > 0)
       for await (const next of this.stream.readSubject(subject)) if (!skipped.has(next.seq)) stored = next;
@@ -100,7 +99,7 @@ export class StreamJournal implements Journal {
     }
     const { seq: before, furthest } = this;
     // NATS counts a request for a message past the end as an error, so the end is asked for first.
-    const { state, skipped } = await this.inspect();
+    const { state, skipped } = await inspect(this.stream, this.seq);
     for (;;) {
       const gap = skipped.from(this.seq + 1);
       const end = gap ? gap[0] - 1 : state.last_seq;
@@ -109,14 +108,14 @@ export class StreamJournal implements Journal {
       this.seq = gap[1];
     }
     if (this.seq === before && state.last_seq > before) await this.explainGap(state);
-    if (state.last_seq < furthest) throw this.rolledBack(state.last_seq);
+    if (state.last_seq < furthest) throw lostEnd(this.stream, state.last_seq);
   }
 
   /** Reads up to `end`, or to the first message that is missing. */
   private async readTo(end: number, lastSeq: number, from: number, visit: BatchVisitor): Promise<void> {
     for await (const { seq, bytes } of this.stream.readFrom(this.seq + 1, end)) {
       const { kind, position, payload } = this.decode(bytes, seq);
-      if (kind === CLOSED) throw this.rolledBack(lastSeq);
+      if (kind === CLOSED) throw lostEnd(this.stream, lastSeq);
       this.writers.add(writerOf(bytes));
       if (kind === TAKEOVER) this.parts = [];
       if (kind === SNAPSHOT) this.pointTo(JSON.parse(payload.toString()));
@@ -135,33 +134,30 @@ export class StreamJournal implements Journal {
     }
   }
 
-  /** Rejects with a RolledBackError if the stream is gone, has been emptied, or ends before `reached`. */
-  async inspect(reached = this.seq): Promise<{ state: StreamState; skipped: SkippedSequences }> {
-    const { name } = this.stream;
-    const info = await infoOf(this.place.nats, name);
-    if (!info) throw new RolledBackError(`stream ${name} is missing`, null);
-    if (!isLed(info)) throw new Error(`stream ${name} has no leader`);
-    const [{ state }, skipped] = [info, new SkippedSequences(info)];
-    const isEmptied = state.messages === 0 && state.last_seq > skipped.last;
-    if (isEmptied || state.last_seq < Math.max(reached, skipped.last)) throw this.rolledBack(state.last_seq);
-    return { state, skipped };
-  }
-
   /** Call it before a load. With nothing read, only what lies outside the stream can show that it has gone backwards. */
   async requireWhole(): Promise<void> {
-    const { state } = await this.inspect(Math.max(await witnessed(this.place, this.group), this.furthest));
+    const { state } = await inspect(this.stream, Math.max(await witnessed(this.place, this.group), this.furthest));
     await this.requireStart(state);
   }
 
   /** Rejects unless the stream still holds the last message that this journal read or wrote, or has been trimmed past it. */
   async verify(): Promise<void> {
-    const { state } = await this.inspect();
-    if ((await this.requireOwnHistory(this.seq)) === CLOSED) throw this.rolledBack(state.last_seq);
+    const { state } = await inspect(this.stream, this.seq);
+    if ((await this.requireOwnHistory(this.seq)) === CLOSED) throw lostEnd(this.stream, state.last_seq);
     await this.requireStart(state);
   }
 
+  /** A stream that was purged, and then written to again, lacks messages that its snapshot needs. */
+  async hasLostStart(state?: StreamState): Promise<boolean> {
+    const { first_seq } = state ?? (await inspect(this.stream, this.seq)).state;
+    if (first_seq <= this.checkpointSeq + 1) return false;
+    const needed = ((await this.pointer())?.seq ?? 0) + 1;
+    const { skipped } = await inspect(this.stream, this.seq);
+    return first_seq > (skipped.has(needed) ? skipped.last + 1 : needed);
+  }
+
   /** Replaces what is left of a stream that has gone backwards with the replica, and goes on from there. */
-  async storeAgain(replica: Replica, { lastSeq }: RolledBackError): Promise<void> {
+  async storeAgain(replica: Replica, lastSeq: number | null): Promise<void> {
     if (lastSeq !== null) await this.requireOwnHistory(lastSeq);
     const replacement = { lastSeq, heldSeq: this.seq, furthest: this.furthest };
     this.moveTo(await storeAgain(this.place, this.group, replica, replacement));
@@ -282,17 +278,9 @@ export class StreamJournal implements Journal {
     return kind;
   }
 
-  /** A stream that was purged, and then written to again, lacks messages that its snapshot needs. */
-  private async requireStart({ first_seq, last_seq }: StreamState): Promise<void> {
-    if (first_seq <= this.checkpointSeq + 1) return;
-    const needed = ((await this.pointer())?.seq ?? 0) + 1;
-    const { skipped } = await this.inspect();
-    if (first_seq > (skipped.has(needed) ? skipped.last + 1 : needed))
-      throw new RolledBackError(`NATS has lost the start of stream ${this.stream.name}`, last_seq);
-  }
-
-  private rolledBack(lastSeq: number): RolledBackError {
-    return new RolledBackError(`NATS has lost the end of stream ${this.stream.name}`, lastSeq);
+  private async requireStart(state: StreamState): Promise<void> {
+    if (await this.hasLostStart(state))
+      throw new RolledBackError(`NATS has lost the start of stream ${this.stream.name}`, state.last_seq);
   }
 
   private decode(bytes: Buffer, seq: number): Message {
@@ -308,7 +296,7 @@ export class StreamJournal implements Journal {
   private async trimTo(seq: number): Promise<void> {
     while (this.trimming) await this.trimming.catch(() => undefined);
     if (seq <= this.trimmedSeq) return;
-    this.trimming = this.inspect()
+    this.trimming = inspect(this.stream, this.seq)
       .then(() => this.stream.removeBefore(seq + 1))
       .finally(() => {
         this.trimming = null;
