@@ -2,11 +2,11 @@ import { SLOT_COUNT } from '../../../protocol/slots.js';
 import { NEW, OUT_OF_MEMORY, SEEN } from '../../filters/core/answers.js';
 import { SipHash } from '../../kernel/siphash.js';
 import { FILTER_OVERHEAD, MemoryAccount, type MemoryBudget } from '../../memory/budget.js';
-import { EntryLayout, type LayoutOptions, MIN_CAPACITY, PAYLOAD, STAMP } from '../../tables/exact/layout.js';
+import { EntryLayout, type LayoutOptions, MIN_CAPACITY, PAYLOAD, STAMP, TIME_LOW } from '../../tables/exact/layout.js';
 import { ABSENT, type ExactSegment } from '../../tables/exact/segment.js';
 import { ExactTable } from '../../tables/exact/table.js';
 import type { Key } from '../key.js';
-import { cutDeadline, MISSING, NEVER, SLOT_BITS, slotIn } from './entries.js';
+import { cutDeadline, deadlineIn, MISSING, NEVER, SLOT_BITS, slotIn } from './entries.js';
 import { RunBuilder, type StringRun } from './runs.js';
 import type { Value } from './value.js';
 import { NO_ROOM, NO_VALUE, ValueStore } from './value-store.js';
@@ -162,13 +162,19 @@ export class StringTable {
   *save(time: { readonly now: number }): Generator<StringRun> {
     const run = new RunBuilder(this.secret);
     for (const words of this.entries.save(time)) {
+      let isCurrent = true;
       for (let at = 0; at < words.length; at += ENTRY_WORDS) {
         if (this.isClosed) return;
-        // The table may have changed since the last run, and then the handle in `words` names another key's value.
         const slot = slotIn(words[at + STAMP]);
-        const deadline = this.get(words[at], words[at + 1], slot);
+        // The table may have changed since the last run, and then the handle in `words` names another key's value.
+        this.found = words[at + PAYLOAD];
+        const deadline = isCurrent
+          ? deadlineIn(words[at + TIME_LOW], words[at + STAMP])
+          : this.get(words[at], words[at + 1], slot);
         if (deadline !== MISSING) run.add(words[at], words[at + 1], slot, deadline, this.foundValue);
-        if (run.isFull) yield run.take();
+        if (!run.isFull) continue;
+        yield run.take();
+        isCurrent = false;
       }
       if (!run.isEmpty) yield run.take();
     }

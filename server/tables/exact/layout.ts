@@ -85,6 +85,11 @@ export class EntryLayout {
     return Math.ceil(2 ** (Math.ceil(2 * Math.log2(capacity / this.options.indexLoad)) / 2));
   }
 
+  /** The bits of a cell that number an entry. They follow from the size of the index, so that one of that size can be copied. */
+  numberMaskFor(cells: number): number {
+    return (1 << (32 - Math.clz32(Math.min(MAX_CAPACITY, cells * this.options.indexLoad + 1)))) - 1;
+  }
+
   blockBytes(capacity: number): number {
     return capacity * this.width * 4 + this.cellsFor(capacity) * 2;
   }

@@ -117,7 +117,11 @@ export class ExactSegment extends Segment implements Holder {
 
   /** The key must be absent. The caller writes the payload. */
   append(lo: number, hi: number, tag: number, time: number): number {
-    const at = this.enter(this.layout.hashOf(lo, hi, tag));
+    assert(this.used < this.capacity, 'room must be made before an entry is appended');
+    const place = this.wrap(this.head + this.used++);
+    const at = this.entryAt(place);
+    this.count++;
+    this.enter(this.layout.hashOf(lo, hi, tag), place);
     this.words[at] = lo;
     this.words[at + 1] = hi;
     this.stamp(at, tag, time);
@@ -156,14 +160,11 @@ export class ExactSegment extends Segment implements Holder {
     assert(capacity >= this.count, 'a segment must have room for its entries');
     const old = Object.assign(new ExactSegment(this.place, this.layout, this.slabs), this);
     this.allocate(capacity);
-    if (
-      old.head === 0 &&
-      old.used === old.count &&
-      old.cellCount === this.cellCount &&
-      old.numberMask === this.numberMask
-    )
-      this.copyWhole(old);
+    const keepsNumbers = old.head === 0 && old.used === old.count;
+    if (keepsNumbers) this.copyRing(old);
     else old.walk((at) => this.copyEntry(old, at));
+    if (keepsNumbers && old.cellCount === this.cellCount) this.copyIndex(old);
+    else this.buildIndex();
     this.takeBounds(old);
     old.free();
   }
@@ -182,7 +183,10 @@ export class ExactSegment extends Segment implements Holder {
       return segment;
     });
     this.walk((at) => halves[this.halfAt(at)].copyEntry(this, at));
-    for (const half of halves) half.takeBounds(this);
+    for (const half of halves) {
+      half.buildIndex();
+      half.takeBounds(this);
+    }
     return halves;
   }
 
@@ -239,7 +243,7 @@ export class ExactSegment extends Segment implements Holder {
   private allocate(capacity: number): void {
     this.capacity = capacity;
     this.cellCount = this.layout.cellsFor(capacity);
-    this.numberMask = (1 << (32 - Math.clz32(capacity))) - 1;
+    this.numberMask = this.layout.numberMaskFor(this.cellCount);
     this.head = this.used = this.count = this.latest = 0;
     this.earliest = Number.POSITIVE_INFINITY;
     this.setBlock(capacity === 0 ? NO_VIEW : this.slabs.allocate(this.layout.blockBytes(capacity), this));
@@ -252,31 +256,37 @@ export class ExactSegment extends Segment implements Holder {
     this.firstCell = (this.firstWord + this.capacity * this.layout.width) * 2;
   }
 
-  /** Takes the next place in the ring, puts it in the index, and gives it. */
-  private enter(hash: number): number {
-    assert(this.used < this.capacity, 'room must be made before an entry is appended');
+  private enter(hash: number, place: number): void {
     const { cells } = this;
-    const place = this.wrap(this.head + this.used++);
     let cell = this.homeOf(hash);
     while (cells[cell] !== 0) cell = this.next(cell);
     cells[cell] = (hash & ~this.numberMask) | (place + 1);
-    this.count++;
-    return this.entryAt(place);
   }
 
-  private copyEntry(source: ExactSegment, from: number): void {
-    const at = this.enter(source.hashAt(from));
-    for (let word = 0; word < this.layout.width; word++) this.words[at + word] = source.words[from + word];
+  /** For a new block, which has no gaps. The index is made afterwards. */
+  private copyEntry({ words: source }: ExactSegment, from: number): void {
+    const { words } = this;
+    const { width } = this.layout;
+    const at = this.firstWord + this.count * width;
+    for (let word = 0; word < width; word++) words[at + word] = source[from + word];
+    this.used = ++this.count;
   }
 
-  /** Every entry keeps its number, so the index holds as it is. */
-  private copyWhole(source: ExactSegment): void {
-    const from = bytesOf(source.block);
-    const to = bytesOf(this.block);
-    const entryBytes = source.count * this.layout.width * 4;
-    fillFrom(to.subarray(0, entryBytes), from.subarray(0, entryBytes));
-    fillFrom(to.subarray(-2 * this.cellCount), from.subarray(-2 * this.cellCount));
+  private copyRing(source: ExactSegment): void {
+    const bytes = source.count * this.layout.width * 4;
+    fillFrom(bytesOf(this.block).subarray(0, bytes), bytesOf(source.block).subarray(0, bytes));
     this.count = this.used = source.count;
+  }
+
+  private copyIndex(source: ExactSegment): void {
+    const start = -2 * this.cellCount;
+    fillFrom(bytesOf(this.block).subarray(start), bytesOf(source.block).subarray(start));
+  }
+
+  private buildIndex(): void {
+    const { count, firstWord } = this;
+    const { width } = this.layout;
+    for (let place = 0; place < count; place++) this.enter(this.hashAt(firstWord + place * width), place);
   }
 
   private takeBounds(source: ExactSegment): void {
