@@ -9,6 +9,10 @@ import { commandOf } from './registry.js';
 
 const NO_KEY = -1;
 export const NOT_HASHED = -1;
+/** A command uses a filter, or the entry of a string key that is likely to exist, or room for a new one. */
+export const USES_FILTER = 0;
+export const USES_ENTRY = 1;
+const USES_ROOM = 2;
 /** A request within these bounds takes so little time that to read the clock around it would be much of its cost. */
 const MAX_QUICK_ARGUMENTS = 16;
 const MAX_QUICK_BYTES = 4096;
@@ -30,8 +34,8 @@ export class FrameBatch {
   readonly keyIndexes = new Int32Array(MAX_FRAMES);
   /** By key: its store, or null if that is on another node. */
   readonly stores: (Store | null)[] = new Array(MAX_FRAMES).fill(null);
-  /** By key: whether a filter's command names it. Any other command may find a string key there. */
-  readonly namesFilter = new Uint8Array(MAX_FRAMES);
+  /** By key: what its commands are likely to use. */
+  readonly uses = new Uint8Array(MAX_FRAMES);
   /** By key: the id of the filter that the look-ahead found, and for which it hashed the key's items. */
   readonly hashedFor = new Float64Array(MAX_FRAMES);
   /** By frame: where the digest of its last argument is in `digests`, or NOT_HASHED. */
@@ -94,13 +98,17 @@ export class FrameBatch {
     return end;
   }
 
-  private takeKey({ spec, hasItems }: Command, request: Request, backend: Backend): number {
+  private takeKey({ spec, hasItems, allocates }: Command, request: Request, backend: Backend): number {
     const { keys, keyCount } = this;
     const start = request.start(spec.firstKey);
     const end = request.end(spec.firstKey);
-    if (keyCount > 0 && keys[keyCount - 1].isAlsoAt(start, end)) return keyCount - 1;
+    const use = hasItems ? USES_FILTER : allocates ? USES_ROOM : USES_ENTRY;
+    if (keyCount > 0 && keys[keyCount - 1].isAlsoAt(start, end)) {
+      if (use !== USES_ENTRY) this.uses[keyCount - 1] = use;
+      return keyCount - 1;
+    }
     this.stores[keyCount] = backend.storeOf(keys[keyCount].assign(request.view, start, end), this.database);
-    this.namesFilter[keyCount] = hasItems ? 1 : 0;
+    this.uses[keyCount] = use;
     return this.keyCount++;
   }
 

@@ -11,7 +11,7 @@ import type { Keyspace } from '../keyspace/keyspace.js';
 import type { StringTable } from '../keyspace/strings/table.js';
 import { keepRead, Prefetcher } from '../memory/prefetch.js';
 import type { FrameBatch } from './batch.js';
-import { NOT_HASHED } from './batch.js';
+import { NOT_HASHED, USES_ENTRY, USES_FILTER } from './batch.js';
 
 export function lookAhead(batch: FrameBatch): void {
   if (batch.frames.length < 2 || batch.keyCount === 0) return;
@@ -45,8 +45,8 @@ function findFilters(batch: FrameBatch): void {
 }
 
 /** The table in which a key may name a string key. */
-function stringsOf({ stores, namesFilter }: FrameBatch, key: number): StringTable | null {
-  return namesFilter[key] === 1 ? null : (stores[key]?.keyspace.strings.firstTable ?? null);
+function stringsOf({ stores, uses }: FrameBatch, key: number): StringTable | null {
+  return uses[key] === USES_FILTER ? null : (stores[key]?.keyspace.strings.firstTable ?? null);
 }
 
 function prefetchStrings(batch: FrameBatch): void {
@@ -63,6 +63,9 @@ function prefetchStrings(batch: FrameBatch): void {
     keys[key].setDigest(table.serial, scratch[at++], scratch[at++]);
     table.prefetch(keys[key].lo, keys[key].hi, keys[key].slot);
   }
+  Prefetcher.readNoted();
+  for (let key = 0; key < keyCount; key++)
+    if (batch.uses[key] === USES_ENTRY) stringsOf(batch, key)?.prefetchEntry(keys[key].lo, keys[key].hi, keys[key].slot);
 }
 
 /** Hashes the last argument of each frame that ends in an item, and whose filter was found. */

@@ -78,6 +78,10 @@ export class StringTable {
     this.entries.segmentOf(lo, hi, slot).prefetch(lo, hi, slot);
   }
 
+  prefetchEntry(lo: number, hi: number, slot: number): void {
+    this.entries.segmentOf(lo, hi, slot).prefetchEntry(lo, hi, slot);
+  }
+
   /** Gives the entry's deadline, which may have passed, or MISSING. */
   get(lo: number, hi: number, slot: number): number {
     const segment = this.entries.segmentOf(lo, hi, slot);

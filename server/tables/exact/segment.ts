@@ -91,10 +91,9 @@ export class ExactSegment extends Segment implements Holder {
   /** Gives the entry, whatever its time, or ABSENT. */
   find(lo: number, hi: number, tag = 0): number {
     if (this.count === 0) return ABSENT;
-    const { words, cells, layout, numberMask } = this;
+    const { words, layout } = this;
     const hash = layout.hashOf(lo, hi, tag);
-    for (let cell = this.homeOf(hash); cells[cell] !== 0; cell = this.next(cell)) {
-      if (((cells[cell] ^ hash) & 0xffff) > numberMask) continue;
+    for (let cell = this.match(hash, this.homeOf(hash)); cell !== ABSENT; cell = this.match(hash, this.next(cell))) {
       const at = this.entryIn(cell);
       if (words[at] === lo && words[at + 1] === hi && ((words[at + STAMP] ^ tag) & layout.keyMask) === 0) return at;
     }
@@ -105,6 +104,14 @@ export class ExactSegment extends Segment implements Holder {
   prefetch(lo: number, hi: number, tag = 0): void {
     if (this.count === 0) return;
     this.prefetcher.note(this.homeOf(this.layout.hashOf(lo, hi, tag)) * 2, this.entryAt(this.head + this.used) * 4);
+  }
+
+  /** Notes the entry that a search would read first. Call it once the cells that `prefetch` noted have been read. */
+  prefetchEntry(lo: number, hi: number, tag = 0): void {
+    if (this.count === 0) return;
+    const hash = this.layout.hashOf(lo, hi, tag);
+    const cell = this.match(hash, this.homeOf(hash));
+    if (cell !== ABSENT) this.prefetcher.note(this.entryIn(cell) * 4, (this.entryIn(cell) + this.layout.width) * 4 - 1);
   }
 
   /** Visits the entries in order of arrival, until `visit` gives false. It may remove the entry that it is given. */
@@ -254,6 +261,14 @@ export class ExactSegment extends Segment implements Holder {
     [this.words, this.cells, this.prefetcher] = viewsAround(block);
     this.firstWord = block.byteOffset >> 2;
     this.firstCell = (this.firstWord + this.capacity * this.layout.width) * 2;
+  }
+
+  /** The first cell from `start` on whose bits agree with the hash, or ABSENT if an empty one comes first. */
+  private match(hash: number, start: number): number {
+    const { cells, numberMask } = this;
+    for (let cell = start; cells[cell] !== 0; cell = this.next(cell))
+      if (((cells[cell] ^ hash) & 0xffff) <= numberMask) return cell;
+    return ABSENT;
   }
 
   private enter(hash: number, place: number): void {
