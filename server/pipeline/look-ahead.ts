@@ -65,7 +65,8 @@ function prefetchStrings(batch: FrameBatch): void {
   }
   Prefetcher.readNoted();
   for (let key = 0; key < keyCount; key++)
-    if (batch.uses[key] === USES_ENTRY) stringsOf(batch, key)?.prefetchEntry(keys[key].lo, keys[key].hi, keys[key].slot);
+    if (batch.uses[key] === USES_ENTRY)
+      stringsOf(batch, key)?.prefetchEntry(keys[key].lo, keys[key].hi, keys[key].slot);
 }
 
 /** Hashes the last argument of each frame that ends in an item, and whose filter was found. */

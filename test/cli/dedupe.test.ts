@@ -27,6 +27,13 @@ it("equals awk on this project's own text, as it is and as Windows saves it", as
   }
 });
 
+it('loads no package but commander for plain lines, since loading is much of a short run', async () => {
+  const report = `process.on('exit', () => console.error(Object.keys(require.cache).join('\\n')))`;
+  const cwd = inDirectory({ 'report.cjs': report });
+  const { stderr } = await run(process.execPath, ['-r', './report.cjs', EBBD, 'dedupe'], { cwd, input: 'a\n' });
+  expect(new Set(stderr.match(/(?<=node_modules\/)[^/]+/g))).toEqual(new Set(['commander']));
+});
+
 it('reads files of different encodings and standard input as one stream, and keeps other bytes', async () => {
   const cwd = inDirectory({
     plain: 'é\nb',
