@@ -84,6 +84,8 @@ export const DROP_IN_COMMANDS: readonly CommandSpec[] = [
       ADDS,
       [KEY, integer('increment')],
     ],
+    ['decr', 2, 'INCRBY with -1.', ADDS, [KEY]],
+    ['decrby', 3, 'As INCRBY, but it subtracts.', ADDS, [KEY, integer('decrement')]],
     [
       'delex',
       -2,

@@ -6,7 +6,7 @@
 import { CommandError, quoted } from './errors.js';
 
 const NAMES = new Set(
-  `append decr decrby getrange getset incrbyfloat lcs msetex msetnx setrange strlen substr digest
+  `append getrange getset incrbyfloat lcs msetex msetnx setrange strlen substr digest
   bitcount bitfield bitfield_ro bitop bitpos getbit setbit pfadd pfcount pfmerge
   geoadd geodist geohash geopos georadius georadius_ro georadiusbymember georadiusbymember_ro geosearch geosearchstore
   hdel hexists hexpire hexpireat hexpiretime hget hgetall hgetdel hgetex hincrby hincrbyfloat hkeys hlen hmget hmset hpersist

@@ -46,7 +46,7 @@ it('Keyv, Powertools, ioredis, django-redis and Rails give what they give on Red
     powertools: { ran: ['paid', 'declined', 'declined'], responses },
     ioredis: { 1: ['OK', null, 'from 1', 1], 2: ['OK', null, 'from 2', 1] },
     django: { added: [true, false], value, expires: true },
-    rails: { written: [true, false], value, exist: [true, false], ran: 1, count: 1, errors: [] },
+    rails: { written: [true, false], value, exist: [true, false], ran: 1, count: 1, left: -2, errors: [] },
   });
 
   await Promise.all([ebbd, redis].map(({ child }) => child.stop('SIGKILL')));
@@ -55,7 +55,7 @@ it('Keyv, Powertools, ioredis, django-redis and Rails give what they give on Red
     powertools: { ran: ['declined', 'declined'], responses },
     ioredis: { 1: [null, null, 'from 1', 0], 2: [null, null, 'from 2', 0] },
     django: { added: [false, false], value, expires: true },
-    rails: { written: [false, false], value, exist: [true, false], ran: 0, count: 2, errors: [] },
+    rails: { written: [false, false], value, exist: [true, false], ran: 0, count: 2, left: -4, errors: [] },
   });
 });
 

@@ -102,6 +102,12 @@ function increment(call: Call, by: bigint): undefined {
   out.encoded(Buffer.from(`:${sum}\r\n`));
 }
 
+const decrby: Handler = (call) => {
+  const by = -exactInteger(call.request.text(2));
+  if (BigInt.asIntN(64, by) !== by) throw new CommandError('decrement would overflow');
+  return increment(call, by);
+};
+
 export const STRING_SET_HANDLERS: Handlers = {
   set,
   setnx: (call) => Number(setNx(call, valueAt(call.request, 2), NEVER)),
@@ -110,4 +116,6 @@ export const STRING_SET_HANDLERS: Handlers = {
   mset,
   incr: (call) => increment(call, 1n),
   incrby: (call) => increment(call, exactInteger(call.request.text(2))),
+  decr: (call) => increment(call, -1n),
+  decrby,
 };

@@ -18,6 +18,7 @@ ARGV.each do |port|
     fetched: Array.new(2) { cache.fetch('report', expires_in: 600) { "run #{ran += 1}" } },
     ran: ran,
     count: cache.increment('deliveries', 1, expires_in: 600),
+    left: cache.decrement('credits', 2, expires_in: 600),
     read_multi: cache.read_multi('a', 'b', 'missing'),
     deleted: Array.new(2) { cache.delete('a') },
     errors: errors

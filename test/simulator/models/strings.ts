@@ -36,11 +36,11 @@ function deleteIf({ world, key, reply }: Call, holds: boolean) {
   if (holds) world.set(key, undefined);
 }
 
-function increment(call: Call, text: string | null) {
+const increment = (sign: number) => (call: Call, text: string | null) => {
   if (text !== null && !/^-?\d+$/.test(text)) return refused(call.reply, 'ERR value is not an integer');
-  const sum = Number(text) + Number(call.args[0] ?? 1);
+  const sum = Number(text) + sign * Number(call.args[0] ?? 1);
   store(call, sum, String(sum), call.world.get(call.key)?.expiresAt);
-}
+};
 
 function setWithLifetime(unit: number): CommandModel {
   return {
@@ -115,8 +115,10 @@ export const STRINGS: CommandModels = {
       if (text !== null && args.length > 0) world.edit(key).expiresAt = world.now + Number(args[1] ?? NEVER);
     },
   ),
-  incr: reading(2, undefined, increment),
-  incrby: reading(2, ({ random }) => [random.below(4000) - 1000], increment),
+  incr: reading(1, undefined, increment(1)),
+  incrby: reading(1, ({ random }) => [random.below(4000) - 1000], increment(1)),
+  decr: reading(1, undefined, increment(-1)),
+  decrby: reading(1, ({ random }) => [random.below(4000) - 1000], increment(-1)),
   delifeq: reading(
     1,
     (draw) => [value(draw)],
