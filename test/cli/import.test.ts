@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { EXAMPLES } from '../docs/examples.js';
+import { makeCertificates } from '../support/certificates.js';
 import { startCluster } from '../support/cluster.js';
 import { freePort } from '../support/ports.js';
 import { Child, EBBD, run, runEbbd, tempDir, until } from '../support/processes.js';
@@ -36,6 +37,17 @@ async function following(args) {
 const follow = (source, target, ...args) => following([...argsFor(source, target), '--follow', ...args]);
 
 describe('a copy', () => {
+  it('reads a source over TLS, and only if it can trust the certificate', async () => {
+    const [{ ca, server }, port] = [makeCertificates(), await freePort()];
+    const tls = ['--tls-cert-file', server.cert, '--tls-key-file', server.key, '--tls-auth-clients', 'no'];
+    const [source, target] = await Promise.all([startRedis('--tls-port', String(port), ...tls), launchServer()]);
+    await source.redis.set('id', 'over TLS');
+    const args = ['import', '--from', `rediss://localhost:${port}`, '--url', urlOf(target)];
+    expect(await runEbbd(args)).toMatchObject({ code: 1, stderr: expect.stringMatching(/source.*certificate/) });
+    expect(await runEbbd(args, { env: { NODE_EXTRA_CA_CERTS: ca } })).toMatchObject({ code: 0 });
+    expect(await target.redis.get('id')).toBe('over TLS');
+  });
+
   it('carries values, deadlines, sets and databases, byte for byte, and may be run again', async () => {
     const { source, target, from, into } = await pair();
     const binary = Buffer.from([0, 255, 13, 10, 200]);
