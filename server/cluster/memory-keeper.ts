@@ -6,7 +6,7 @@ import type { Replica } from '../storage/replica.js';
 import { restore } from '../storage/restore.js';
 import type { GroupView, Member } from './view.js';
 
-/** The share of the limit that a load may fill. The less it is needed, the more it leaves for this node's own keys. */
+/** The share of the limit, and of the filters' part of Node's heap, that a load may fill. The less it is needed, the more it leaves. */
 const SPARE_SHARE = 0.9;
 const DRAIN_SHARE = 0.95;
 /** A node that was full must be able to start again, and a load does not come to exactly the bytes that it had. */
@@ -52,6 +52,8 @@ export class MemoryKeeper {
   /** The groups that this node is the standby for, and has no room for. */
   private readonly leftOut = new Set<number>();
   private readonly reportedUnserved = new Set<number>();
+  /** For each group whose load ran out of heap: when, and how much of the heap the other groups had. */
+  private readonly heapStops = new Map<number, { at: number; heapUsed: number }>();
   private gaveWayAt = Number.NEGATIVE_INFINITY;
   private awaitedAt = Number.NEGATIVE_INFINITY;
   private isAwaiting = false;
@@ -78,7 +80,9 @@ export class MemoryKeeper {
     const { used, limit } = this.budget;
     const committed = this.committedBytes();
     const lacksRoom = ({ index, store }: HeldGroup): boolean =>
-      !store && !this.loading.has(index) && committed + this.sizeOf(index) > this.ceilingToOwn(index);
+      !store &&
+      !this.loading.has(index) &&
+      (committed + this.sizeOf(index) > limit * this.shareToOwn(index) || this.lacksHeapFor(index));
     return {
       memory: used,
       limit: Number.isFinite(limit) ? limit : undefined,
@@ -101,7 +105,7 @@ export class MemoryKeeper {
 
   /** Call it when a copy has grown. */
   relieve(): void {
-    this.shrinkTo(this.budget.limit * GIVE_WAY_SHARE, true);
+    this.shrinkTo(GIVE_WAY_SHARE, 0, true);
   }
 
   /** Gives up one copy of another node's group, if one can be spared. Those that are on their way here go last. */
@@ -117,7 +121,7 @@ export class MemoryKeeper {
       else if (now - this.awaitedAt > 2 * AWAIT_OWNER_MS) [this.isAwaiting, this.awaitedAt] = [true, now];
       return false;
     }
-    this.log.warn(this.fieldsOf(spare.index, bytesOf(spare)), 'gave up a standby copy to stay within maxmemory');
+    this.log.warn(this.fieldsOf(spare.index, bytesOf(spare)), 'gave up a standby copy for lack of memory');
     spare.giveUp();
     this.leftOut.add(spare.index);
     this.copiesGivenUp++;
@@ -130,15 +134,17 @@ export class MemoryKeeper {
   admits(group: number): boolean {
     const size = this.sizes.get(group);
     // Loads that ran out of room together would do so again.
-    if (size?.isOfStoppedLoad && this.loading.size > 0) return false;
+    if ((size?.isOfStoppedLoad && this.loading.size > 0) || this.lacksHeapFor(group)) return false;
     let needed = this.sizeOf(group);
     for (const [other, reached] of this.loading) needed += Math.max(0, this.sizeOf(other) - reached);
-    const ceiling = this.ceilingOf(group);
+    const share = this.shareOf(group);
     if (this.isTarget(group))
-      return this.committedBytes() + this.sizeOf(group) <= ceiling && this.shrinkTo(ceiling - needed, false);
+      return (
+        this.committedBytes() + this.sizeOf(group) <= this.budget.limit * share && this.shrinkTo(share, needed, false)
+      );
     if (!size || performance.now() - this.gaveWayAt < RELOAD_AFTER_MS) return false;
-    if (this.budget.used + needed <= ceiling) return true;
-    if (!this.leftOut.has(group)) this.log.warn(this.fieldsOf(group), 'maxmemory leaves no room for a standby copy');
+    if (this.isWithin(share, needed)) return true;
+    if (!this.leftOut.has(group)) this.log.warn(this.fieldsOf(group), 'there is no memory for a standby copy');
     this.leftOut.add(group);
     return false;
   }
@@ -146,10 +152,12 @@ export class MemoryKeeper {
   /** Gives null, having stopped, if the group turns out not to fit. */
   async load(group: number, journal: Journal & { requireWhole(): Promise<void> }): Promise<Replica | null> {
     const stop = new AbortController();
+    let isHeapFull = false;
     const onProgress = ({ keyspace: { bytes } }: Replica): void => {
       this.loading.set(group, bytes);
-      const ceiling = this.ceilingOf(group);
-      if (this.isTarget(group) ? this.shrinkTo(ceiling, false) : this.budget.used <= ceiling) return;
+      const share = this.shareOf(group);
+      if (this.isTarget(group) ? this.shrinkTo(share, 0, false) : this.isWithin(share, 0)) return;
+      isHeapFull = this.budget.used <= this.budget.limit * share;
       const least = Math.max(bytes, this.sizeOf(group));
       this.sizes.set(group, { bytes: least, at: performance.now(), isOfStoppedLoad: true });
       stop.abort();
@@ -163,7 +171,9 @@ export class MemoryKeeper {
       return replica;
     } catch (error) {
       if (!stop.signal.aborted) throw error;
-      this.log.warn(this.fieldsOf(group), 'stopped loading a slot group to stay within maxmemory');
+      if (isHeapFull) this.heapStops.set(group, { at: performance.now(), heapUsed: this.budget.heapUsed });
+      const limit = isHeapFull ? "Node's heap; raise its --max-old-space-size" : 'maxmemory';
+      this.log.warn(this.fieldsOf(group), `stopped loading a slot group to stay within ${limit}`);
       return null;
     } finally {
       this.loading.delete(group);
@@ -183,12 +193,23 @@ export class MemoryKeeper {
   private reportUnserved(group: number): void {
     if (this.reportedUnserved.has(group)) return;
     this.reportedUnserved.add(group);
-    this.log.error(this.fieldsOf(group), 'no node has memory for a slot group; add a node or raise --maxmemory');
+    this.log.error(this.fieldsOf(group), 'no node has memory for a slot group; add a node, or raise its limit');
   }
 
-  private shrinkTo(bytes: number, evenIncoming: boolean): boolean {
-    while (this.budget.used > bytes) if (!this.giveWay(evenIncoming)) return false;
+  private isWithin(share: number, moreBytes: number): boolean {
+    const { used, limit, heapUsed, heapLimit } = this.budget;
+    return used + moreBytes <= limit * share && heapUsed <= heapLimit * share;
+  }
+
+  private shrinkTo(share: number, moreBytes: number, evenIncoming: boolean): boolean {
+    while (!this.isWithin(share, moreBytes)) if (!this.giveWay(evenIncoming)) return false;
     return true;
+  }
+
+  /** No heartbeat says how much heap a group takes, so a load is tried again only with clearly more room, or much later. */
+  private lacksHeapFor(group: number): boolean {
+    const stop = this.heapStops.get(group);
+    return !!stop && performance.now() - stop.at < TRUST_LOAD_MS && this.budget.heapUsed >= stop.heapUsed * SPARE_SHARE;
   }
 
   /** The memory in use besides standby copies, with what the groups on their way here have yet to take. */
@@ -201,13 +222,13 @@ export class MemoryKeeper {
     }, this.budget.used);
   }
 
-  private ceilingOf(group: number): number {
-    return this.isTarget(group) ? this.ceilingToOwn(group) : this.budget.limit * SPARE_SHARE;
+  private shareOf(group: number): number {
+    return this.isTarget(group) ? this.shareToOwn(group) : SPARE_SHARE;
   }
 
-  private ceilingToOwn(group: number): number {
+  private shareToOwn(group: number): number {
     const { owner } = this.node.view[group];
-    return this.budget.limit * (!owner ? UNSERVED_SHARE : owner.state === 'draining' ? DRAIN_SHARE : SPARE_SHARE);
+    return !owner ? UNSERVED_SHARE : owner.state === 'draining' ? DRAIN_SHARE : SPARE_SHARE;
   }
 
   private isTarget(group: number): boolean {

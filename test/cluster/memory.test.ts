@@ -1,5 +1,5 @@
 import { expect, onTestFailed, test } from 'vitest';
-import { keyInGroup, ownerOf, spawnWatchedNode, untilBalanced } from '../support/cluster.js';
+import { keyInGroup, ownerOf, spawnNode, spawnWatchedNode, untilBalanced } from '../support/cluster.js';
 import { startNats } from '../support/nats.js';
 import { EBBD, run, until } from '../support/processes.js';
 
@@ -76,6 +76,33 @@ test('standby copies give way to a drain and to new keys, and what fits nowhere 
   expect(alone.log().split('stopped loading').length - 1).toBeLessThanOrEqual(2 * GROUPS);
   const second = await addNode();
   await until(async () => (await served([alone, second])) === GROUPS);
+});
+
+test("a node serves the groups whose filters fit in Node's heap, and does not die of the rest", SLOW, async () => {
+  const { url } = await startNats();
+  const addNode = (heap) =>
+    spawnNode(url, ['--groups', `${GROUPS}`], { NODE_OPTIONS: `--max-old-space-size=${heap} --max-semi-space-size=4` });
+  const large = await addNode(1024);
+  for (const key of KEYS) {
+    const inserts = Array.from({ length: 5000 }, (_id, n) => [
+      'call',
+      'win.insert',
+      `{${key}}a${n}`,
+      'SHARDS',
+      4,
+      'ITEMS',
+      'x',
+    ]);
+    await large.redis.pipeline(inserts).exec();
+  }
+  await large.child.stop('SIGTERM');
+  const small = await addNode(64);
+  await small.child.waitFor(/no node has memory for a slot group/);
+  expect(small.child.stdout + small.child.stderr).toContain('--max-old-space-size');
+  await until(async () => (await served([small])) > 0);
+  expect(await served([small])).toBeLessThan(GROUPS);
+  const second = await addNode(1024);
+  await until(async () => (await served([small, second])) === GROUPS);
 });
 
 test('FLUSHALL to every node, while one is frozen, is not OK on all while keys remain', SLOW, async () => {
