@@ -64,7 +64,7 @@ function placementFieldsOf({ state, groups }: Member): string {
  */
 export class Membership {
   echoes = 0;
-  /** When this node last came back to NATS after long enough for NATS to have restarted. */
+  /** When this node last came back to a NATS whose servers may all have restarted. */
   outageEndedAt = Number.NEGATIVE_INFINITY;
   private readonly heard = new Map<string, { member: Member; atEcho: number }>();
   private readonly id: string;
@@ -142,11 +142,14 @@ export class Membership {
 
   private noticeAbsence(): void {
     const now = performance.now();
-    const wasCutOff =
-      this.reconnects !== this.nats.reconnects && (this.backAtEcho !== null || now - this.echoedAt > SHORT_ABSENCE_MS);
+    const hasReconnected = this.reconnects !== this.nats.reconnects;
+    const wasFrozen = now - this.beatAt > SHORT_ABSENCE_MS;
+    const wasCutOff = hasReconnected && now - this.echoedAt > SHORT_ABSENCE_MS;
+    // A node that was frozen cannot tell whether the other servers stayed up.
+    const wasOutage = hasReconnected && (this.nats.foundNoServer || wasFrozen || this.backAtEcho !== null);
     this.reconnects = this.nats.reconnects;
-    if (wasCutOff) this.outageEndedAt = now;
-    if (wasCutOff || now - this.beatAt > SHORT_ABSENCE_MS) [this.backAtEcho, this.beatAt] = [this.echoes, now];
+    if (wasOutage) this.outageEndedAt = now;
+    if (wasFrozen || wasCutOff || wasOutage) [this.backAtEcho, this.beatAt] = [this.echoes, now];
     if (this.backAtEcho !== null && this.hasHeardAllSince(this.backAtEcho)) this.backAtEcho = null;
   }
 

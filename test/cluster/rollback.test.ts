@@ -73,6 +73,29 @@ const storedAgain = (nodes) =>
     sleep(50).then(() => nodes.some(({ child }) => /stored a slot group again from/.test(child.stdout + child.stderr))),
   );
 
+async function connectTo({ url }) {
+  const connection = await connect({ servers: url });
+  onTestFinished(() => connection.close());
+  return connection;
+}
+
+/** A limit of one byte makes NATS refuse every heartbeat, as it does while their stream has no leader. */
+async function storeHeartbeatsUpTo(connection, bytes) {
+  await (await jetstreamManager(connection)).streams.update('KV_ebbd_default_nodes', { max_msg_size: bytes });
+}
+
+/** It listens to what the node sends, whether or not NATS stores that. */
+async function saysItHoldsAll(connection, { port }) {
+  const { state } = await (await jetstreamManager(connection)).streams.info('ebbd_default_0');
+  for await (const heartbeat of connection.subscribe('$KV.ebbd_default_nodes.>'))
+    if (heartbeat.json().port === port && heartbeat.json().groups[0]?.seq >= state.last_seq) return;
+}
+
+async function expectNotServedBy({ redis }) {
+  const reply = () => redis.exists(KEY).catch(({ message }) => sleep(100).then(() => message));
+  expect(await until(async () => /^\d|not served/.exec(String(await reply()))?.[0])).toBe('not served');
+}
+
 /** What the nodes answer, and then what comes back from NATS alone. */
 async function expectNothingLost(scene) {
   await storedAgain(scene.nodes);
@@ -155,8 +178,27 @@ test('a standby that never heard of the lost writes does not take over from thei
     cpSync(kept, storeDir, { recursive: true });
   });
   link.mend();
-  const reply = () => standby.redis.exists(KEY).catch(({ message }) => sleep(100).then(() => message));
-  expect(await until(async () => /^\d|not served/.exec(String(await reply()))?.[0])).toBe('not served');
+  await expectNotServedBy(standby);
+  owner.child.process.kill('SIGCONT');
+  await expectNothingLost(scene);
+});
+
+test('nor does it after a restart of NATS that is too quick for any node to seem dead', SLOW, async () => {
+  const server = await startNats();
+  const [scene, kept] = [await start([server]), tempDir()];
+  const owner = await ownerOf(KEY, scene.nodes);
+  const standby = scene.nodes.find((node) => node !== owner);
+  const connection = await connectTo(server);
+  await saysItHoldsAll(connection, standby);
+  cpSync(server.storeDir, kept, { recursive: true });
+  await storeHeartbeatsUpTo(connection, 1);
+  await scene.add([owner]);
+  owner.child.process.kill('SIGSTOP');
+  await scene.whileNatsIsDown(({ storeDir }) => {
+    rmSync(storeDir, { recursive: true });
+    cpSync(kept, storeDir, { recursive: true });
+  });
+  await expectNotServedBy(standby);
   owner.child.process.kill('SIGCONT');
   await expectNothingLost(scene);
 });
@@ -166,25 +208,18 @@ test("a standby that is past the owner's last heartbeat waits while no heartbeat
   const scene = await start([server]);
   const owner = await ownerOf(KEY, scene.nodes);
   const standby = scene.nodes.find((node) => node !== owner);
-  const connection = await connect({ servers: server.url });
-  onTestFinished(() => connection.close());
+  const connection = await connectTo(server);
   const { streams } = await jetstreamManager(connection);
-  const storeHeartbeatsUpTo = (bytes) => streams.update('KV_ebbd_default_nodes', { max_msg_size: bytes });
-  const saysItHoldsAll = async ({ port }) => {
-    const { state } = await streams.info('ebbd_default_0');
-    for await (const heartbeat of connection.subscribe('$KV.ebbd_default_nodes.>'))
-      if (heartbeat.json().port === port && heartbeat.json().groups[0]?.seq >= state.last_seq) return;
-  };
 
-  await saysItHoldsAll(standby);
+  await saysItHoldsAll(connection, standby);
   // The owner's last heartbeat makes the standby read, and the read finds more than the heartbeat told of.
   standby.child.process.kill('SIGSTOP');
   await scene.add([owner]);
-  await saysItHoldsAll(owner);
-  await storeHeartbeatsUpTo(1);
+  await saysItHoldsAll(connection, owner);
+  await storeHeartbeatsUpTo(connection, 1);
   await scene.add([owner]);
   standby.child.process.kill('SIGCONT');
-  await saysItHoldsAll(standby);
+  await saysItHoldsAll(connection, standby);
   standby.child.process.kill('SIGSTOP');
   await scene.add([owner]);
   owner.child.process.kill('SIGSTOP');
@@ -192,7 +227,7 @@ test("a standby that is past the owner's last heartbeat waits while no heartbeat
   standby.child.process.kill('SIGCONT');
   await until(() => /NATS has lost the end/.test(standby.child.stdout + standby.child.stderr));
   await until(() => /waiting for this node's heartbeats/.test(standby.child.stdout + standby.child.stderr));
-  await storeHeartbeatsUpTo(-1);
+  await storeHeartbeatsUpTo(connection, -1);
   owner.child.process.kill('SIGCONT');
   expect(await scene.known()).toBe(scene.acknowledged.length);
 });

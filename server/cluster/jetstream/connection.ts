@@ -10,6 +10,8 @@ import { dropSocket, hangUp } from './workarounds.js';
 const REQUEST_TIMEOUT_MS = 2000;
 /** A frozen NATS server must be left before the other nodes take this one for dead. */
 const PING_MS = 250;
+/** The pause before a server that has refused is tried again. To connect to one that is up takes much less. */
+const RECONNECT_MS = 250;
 /** This is longer than an election, so a server that has given no answer for this long may be cut off from its peers. */
 const STUCK_MS = 15_000;
 /** Pings, heartbeats and acknowledgements queue behind what is being read, and NATS drops a client that is 64 MiB behind. */
@@ -43,6 +45,8 @@ export function isUnanswered(error: unknown): boolean {
 export class Nats {
   connected = true;
   reconnects = 0;
+  /** Whether no server took its first tries at the last reconnection, as when all of them restart. */
+  foundNoServer = false;
   /** What NATS said when it first refused this user a subject. */
   denied: string | null = null;
   /** Every read of a log or a snapshot goes through this, however many groups are loading. */
@@ -65,7 +69,7 @@ export class Nats {
       pingInterval: PING_MS,
       maxPingOut: 4,
       maxReconnectAttempts: -1,
-      reconnectTimeWait: 250,
+      reconnectTimeWait: RECONNECT_MS,
       reconnectJitterTLS: 100,
       ignoreAuthErrorAbort: true,
       noAsyncTraces: true,
@@ -109,16 +113,19 @@ export class Nats {
 
   private async watch(): Promise<void> {
     const { log } = this;
+    let lostAt = 0;
     for await (const status of this.connection.status()) {
       if (status.type === 'staleConnection') {
         hangUp(this.connection);
       } else if (status.type === 'disconnect') {
         this.connected = false;
+        lostAt = performance.now();
         log?.warn({ server: status.server }, 'lost the connection to NATS; refusing commands until it is back');
       } else if (status.type === 'reconnect') {
         this.connected = true;
         this.reconnects++;
         this.connectedAt = performance.now();
+        this.foundNoServer = this.connectedAt - lostAt > RECONNECT_MS * 0.8;
         log?.info({ server: status.server }, 'reconnected to NATS');
       } else if (status.type === 'error') {
         // Without word of full storage a node learns of it by itself, and older permissions do not allow that subject.
