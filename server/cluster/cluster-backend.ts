@@ -20,8 +20,8 @@ const UNREADY_AFTER_MS = 3000;
 const NO_NATS = 'CLUSTERDOWN this node cannot reach NATS; nothing was applied';
 const NO_OWNER = 'CLUSTERDOWN Hash slot not served';
 const NO_ROOM = 'CLUSTERDOWN no node has memory for the group of this slot; nothing was applied';
-/** By then, a node that was frozen or cut off has read the commands that waited for it. */
-const RECENT_LOSS_MS = 5000;
+/** By then, a client has sent its flush to every node, and one that was frozen has read the commands that waited for it. */
+const RECENTLY_SHED_MS = 5000;
 const GROUPS_MOVED = 'ERR slot groups have just left this node, so nothing was flushed; send it to every node again';
 
 /** Shows a node of the cluster to the commands as a Redis Cluster master. */
@@ -161,7 +161,7 @@ export class ClusterBackend implements Backend {
 
   private hasShedGroups(): boolean {
     const { state, groups } = this.node;
-    return state === 'draining' || groups.some(({ lostAt }) => performance.now() - lostAt < RECENT_LOSS_MS);
+    return state === 'draining' || groups.some(({ shedAt }) => performance.now() - shedAt < RECENTLY_SHED_MS);
   }
 
   private isServed(index: number, graceMs = HANDOVER_WAIT_MS): boolean {

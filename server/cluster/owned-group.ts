@@ -81,6 +81,10 @@ export class OwnedGroup implements Store {
     return this.serving && !this.releasing && !this.stalled;
   }
 
+  get holdsKeys(): boolean {
+    return this.keyspace.size + this.keyspace.strings.count > 0;
+  }
+
   get stalled(): boolean {
     return this.stalledOn !== null && this.stalledOn === this.recorder.inFlight;
   }
@@ -113,7 +117,7 @@ export class OwnedGroup implements Store {
     const { journal, snapshotter, keyspace } = this;
     if (!this.writable || performance.now() - this.maintainedAt < MAINTENANCE_MS) return;
     this.maintainedAt = performance.now();
-    if (keyspace.size + keyspace.strings.count > 0) this.recorder.records.markTime(this.time.now);
+    if (this.holdsKeys) this.recorder.records.markTime(this.time.now);
     void this.checkStream();
     const mostMessages = Math.max(MIN_LOG_MESSAGES, snapshotter.snapshotBytes / SNAPSHOT_BYTES_PER_MESSAGE);
     const { isShort } = journal.place.snapshots.space;

@@ -36,8 +36,8 @@ export interface GroupParts extends OwnerParts {
 export class SlotGroup {
   owned: OwnedGroup | null = null;
   takeovers = 0;
-  /** When this node last stopped being the owner without handing over. */
-  lostAt = Number.NEGATIVE_INFINITY;
+  /** When this node last lost the group, or handed it over with keys in it. */
+  shedAt = Number.NEGATIVE_INFINITY;
   private copy: GroupCopy | null = null;
   private wantedAt = 0;
   private lastProblem = '';
@@ -148,6 +148,7 @@ export class SlotGroup {
     } else if (target && target.id !== selfId && target.groups[this.index]?.ready && !owned.stalled) {
       await owned.release();
       this.owned = null;
+      if (owned.holdsKeys) this.shedAt = performance.now();
       this.wantedAt = performance.now();
       log.info({ to: target.id }, 'handed over a slot group');
       this.parts.onChange();
@@ -185,7 +186,7 @@ export class SlotGroup {
 
   private onLost(copy: GroupCopy, isReplaced: boolean): void {
     this.owned = null;
-    this.lostAt = performance.now();
+    this.shedAt = performance.now();
     copy.state = 'ahead';
     if (isReplaced) this.unload();
     else this.parts.onChange();

@@ -125,3 +125,12 @@ test('FLUSHALL to every node, while one is frozen, is not OK on all while keys r
   );
   expect(await served(nodes)).toBe(0);
 });
+
+test('nor is it while groups move to a node that has been flushed already', SLOW, async () => {
+  const { nodes, addNode } = await start(1);
+  await fill(nodes, 'a', 0.001);
+  const joined = await addNode();
+  await joined.redis.flushall().catch(String);
+  await until(async () => (await metric(nodes[0], 'cluster_groups_owned')) === GROUPS / 2);
+  await expect(nodes[0].redis.flushall()).rejects.toThrow('send it to every node again');
+});
