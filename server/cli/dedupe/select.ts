@@ -4,9 +4,6 @@ import type { AddResult, LineFilter } from './line-filter.js';
 import { InputError, LF, type Lines } from './lines.js';
 import type { Report } from './output.js';
 
-/** Up to here, a loop is quicker than a call to copy. */
-const MAX_LOOPED_BYTES = 64;
-
 export type BadLineAction = 'print' | 'drop' | 'stop';
 
 /** Null is a blank line among JSON Lines, or an empty row of CSV. */
@@ -42,8 +39,10 @@ export class LineSelector {
     const failure = end < 0 ? null : new InputError((outcomes[end] as Error).message);
     if (this.output.length < bytes.length) this.output = Buffer.alloc(bytes.length);
     const { output } = this;
+    // To move lines within one buffer is much quicker than to copy each from another.
+    if (handled > 0) bytes.copy(output, starts[0], starts[0], ends[handled - 1]);
     let length = 0;
-    // Neighbours that are both printed, with LF between them, are copied in one go.
+    // Neighbours that are both printed, with LF between them, are moved in one go.
     let from = 0;
     let to = 0;
     for (let index = 0; index < handled; index++) {
@@ -53,12 +52,12 @@ export class LineSelector {
       else if (typeof outcome === 'boolean' || outcome === null) continue;
       else if (!this.reportUnchecked(outcome as BadLine, placeOf(index))) continue;
       if (starts[index] !== to) {
-        length = copyLines(bytes, from, to, output, length);
+        length = moveLines(output, from, to, length);
         from = starts[index];
       }
       to = ends[index] + 1;
     }
-    length = copyLines(bytes, from, to, output, length);
+    length = moveLines(output, from, to, length);
     report.lines += handled;
     return { output: output.subarray(0, length), handled, failure };
   }
@@ -97,12 +96,11 @@ export class LineSelector {
   }
 }
 
-/** Copies lines with their last ending, which becomes LF. Returns the output's new length. */
-function copyLines(bytes: Buffer, from: number, to: number, output: Buffer, start: number): number {
+/** Moves lines back to `start` with their last ending, which becomes LF. Returns where they now end. */
+function moveLines(output: Buffer, from: number, to: number, start: number): number {
   if (to === from) return start;
-  let length = start;
-  if (to - from > MAX_LOOPED_BYTES) length += bytes.copy(output, length, from, to);
-  else for (let at = from; at < to; at++) output[length++] = bytes[at];
-  output[length - 1] = LF;
-  return length;
+  const end = start + to - from;
+  output.copyWithin(start, from, to);
+  output[end - 1] = LF;
+  return end;
 }
