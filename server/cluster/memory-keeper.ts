@@ -11,6 +11,8 @@ const SPARE_SHARE = 0.9;
 const DRAIN_SHARE = 0.95;
 /** A node that was full must be able to start again, and a load does not come to exactly the bytes that it had. */
 const UNSERVED_SHARE = 1.02;
+/** Node's heap has more room than the filters' part, and a replay may for a while hold filters that had been swept. */
+const UNSERVED_HEAP_SHARE = 1.2;
 /** Copies give way from here. The gap to SPARE_SHARE keeps them from being loaded again at once. */
 const GIVE_WAY_SHARE = 0.97;
 /** The time for an owner's heartbeat to show that it holds as much as a copy here. */
@@ -198,7 +200,8 @@ export class MemoryKeeper {
 
   private isWithin(share: number, moreBytes: number): boolean {
     const { used, limit, heapUsed, heapLimit } = this.budget;
-    return used + moreBytes <= limit * share && heapUsed <= heapLimit * share;
+    const heapShare = share === UNSERVED_SHARE ? UNSERVED_HEAP_SHARE : share;
+    return used + moreBytes <= limit * share && heapUsed <= heapLimit * heapShare;
   }
 
   private shrinkTo(share: number, moreBytes: number, evenIncoming: boolean): boolean {

@@ -78,31 +78,39 @@ test('standby copies give way to a drain and to new keys, and what fits nowhere 
   await until(async () => (await served([alone, second])) === GROUPS);
 });
 
+function spawnWithHeap(url, mib) {
+  const env = { NODE_OPTIONS: `--max-old-space-size=${mib} --max-semi-space-size=4` };
+  return spawnNode(url, ['--groups', `${GROUPS}`], env);
+}
+
+/** Filters of several shards are objects in Node's heap from the start. */
+function insertFilters({ redis }, key, count) {
+  const insert = (_id, n) => ['call', 'win.insert', `{${key}}a${n}`, 'SHARDS', 4, 'ITEMS', 'x'];
+  return redis.pipeline(Array.from({ length: count }, insert)).exec();
+}
+
 test("a node serves the groups whose filters fit in Node's heap, and does not die of the rest", SLOW, async () => {
   const { url } = await startNats();
-  const addNode = (heap) =>
-    spawnNode(url, ['--groups', `${GROUPS}`], { NODE_OPTIONS: `--max-old-space-size=${heap} --max-semi-space-size=4` });
-  const large = await addNode(1024);
-  for (const key of KEYS) {
-    const inserts = Array.from({ length: 5000 }, (_id, n) => [
-      'call',
-      'win.insert',
-      `{${key}}a${n}`,
-      'SHARDS',
-      4,
-      'ITEMS',
-      'x',
-    ]);
-    await large.redis.pipeline(inserts).exec();
-  }
+  const large = await spawnWithHeap(url, 1024);
+  for (const key of KEYS) await insertFilters(large, key, 5000);
   await large.child.stop('SIGTERM');
-  const small = await addNode(64);
+  const small = await spawnWithHeap(url, 64);
   await small.child.waitFor(/no node has memory for a slot group/);
   expect(small.child.stdout + small.child.stderr).toContain('--max-old-space-size');
   await until(async () => (await served([small])) > 0);
   expect(await served([small])).toBeLessThan(GROUPS);
-  const second = await addNode(1024);
+  const second = await spawnWithHeap(url, 1024);
   await until(async () => (await served([small, second])) === GROUPS);
+});
+
+test("a node that has filled Node's heap serves it all again after a restart", SLOW, async () => {
+  const { url } = await startNats();
+  const full = await spawnWithHeap(url, 64);
+  for (const key of KEYS) await insertFilters(full, key, 1000);
+  expect(String((await insertFilters(full, KEYS[0], 20_000)).at(-1)[0])).toContain("Node's heap has no room");
+  await full.child.stop('SIGKILL');
+  const again = await spawnWithHeap(url, 64);
+  await until(async () => (await served([again])) === GROUPS);
 });
 
 test('FLUSHALL to every node, while one is frozen, is not OK on all while keys remain', SLOW, async () => {

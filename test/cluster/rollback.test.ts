@@ -68,6 +68,12 @@ async function start(servers) {
 const STREAMS = 'jetstream/$G/streams';
 const emptyStream = ({ storeDir }) => rmSync(join(storeDir, STREAMS, 'ebbd_default_0/msgs'), { recursive: true });
 const removeStream = ({ storeDir }) => rmSync(join(storeDir, STREAMS, 'ebbd_default_0'), { recursive: true });
+const putBack =
+  (kept) =>
+  ({ storeDir }) => {
+    rmSync(storeDir, { recursive: true });
+    cpSync(kept, storeDir, { recursive: true });
+  };
 const storedAgain = (nodes) =>
   until(() =>
     sleep(50).then(() => nodes.some(({ child }) => /stored a slot group again from/.test(child.stdout + child.stderr))),
@@ -136,10 +142,7 @@ test('a frozen former owner, whose copy matches the shortened stream, undoes no 
   await scene.served(others);
   await scene.add(others);
   const repeated = former.redis.call('replay.add', KEY, scene.acknowledged.at(-1)).catch(() => 'refused');
-  await scene.whileNatsIsDown(({ storeDir }) => {
-    rmSync(storeDir, { recursive: true });
-    cpSync(kept, storeDir, { recursive: true });
-  });
+  await scene.whileNatsIsDown(putBack(kept));
   former.child.process.kill('SIGCONT');
   expect(await repeated).not.toBe(1);
   await expectNothingLost(scene);
@@ -173,10 +176,7 @@ test('a standby that never heard of the lost writes does not take over from thei
   await scene.add([owner]);
   owner.child.process.kill('SIGSTOP');
   await until(() => /lost the connection to NATS/.test(standby.child.stdout + standby.child.stderr));
-  await scene.whileNatsIsDown(({ storeDir }) => {
-    rmSync(storeDir, { recursive: true });
-    cpSync(kept, storeDir, { recursive: true });
-  });
+  await scene.whileNatsIsDown(putBack(kept));
   link.mend();
   await expectNotServedBy(standby);
   owner.child.process.kill('SIGCONT');
@@ -194,10 +194,7 @@ test('nor does it after a restart of NATS that is too quick for any node to seem
   await storeHeartbeatsUpTo(connection, 1);
   await scene.add([owner]);
   owner.child.process.kill('SIGSTOP');
-  await scene.whileNatsIsDown(({ storeDir }) => {
-    rmSync(storeDir, { recursive: true });
-    cpSync(kept, storeDir, { recursive: true });
-  });
+  await scene.whileNatsIsDown(putBack(kept));
   await expectNotServedBy(standby);
   owner.child.process.kill('SIGCONT');
   await expectNothingLost(scene);

@@ -167,6 +167,7 @@ export class ExactSegment extends Segment implements Holder {
     assert(capacity >= this.count, 'a segment must have room for its entries');
     const old = Object.assign(new ExactSegment(this.place, this.layout, this.slabs), this);
     this.allocate(capacity);
+    // If every entry keeps its number, an index of the same size holds as it is.
     const keepsNumbers = old.head === 0 && old.used === old.count;
     if (keepsNumbers) this.copyRing(old);
     else old.walk((at) => this.copyEntry(old, at));
