@@ -2,7 +2,7 @@ import { expect, it } from 'vitest';
 import { NEW, SEEN } from '../../server/filters/core/answers.js';
 import { Key } from '../../server/keyspace/key.js';
 import { LAST_DEADLINE, MISSING, NEVER } from '../../server/keyspace/strings/entries.js';
-import { NO_VALUES } from '../../server/keyspace/strings/runs.js';
+import { forEachEntry, NO_VALUES } from '../../server/keyspace/strings/runs.js';
 import { Value } from '../../server/keyspace/strings/value.js';
 import { MemoryBudget } from '../../server/memory/budget.js';
 import { Live } from '../storage/live.js';
@@ -112,4 +112,21 @@ it('spreads a forged backup whose digests are all alike over its segments', () =
   }
   const sizes = Array.from(strings.save({ now: live.time }), ({ entries }) => entries.length / 16);
   expect([strings.count, sizes.length <= 64, Math.min(...sizes) > 500]).toEqual([65_536, true, true]);
+});
+
+it('saves no key with the value of another, when values are replaced between the runs of one segment', () => {
+  const live = new Live(new Random(1));
+  const { strings } = live.keyspace;
+  const few = names.slice(0, 40);
+  // A key's deadline says which value is its own.
+  const set = (n) => strings.set(few[n], Value.of(Buffer.from(`${n}`.padEnd(20_000))), live.time + 1 + n, live.time);
+  for (const n of few.keys()) set(n);
+  const saved = [];
+  for (const run of strings.save({ now: live.time })) {
+    forEachEntry(run, (_lo, _hi, _slot, deadline, value) =>
+      saved.push([deadline - live.time - 1, Number(Buffer.from(value.bytes).toString())]),
+    );
+    for (const n of few.keys()) set(n);
+  }
+  expect(saved).toEqual(few.map((_name, n) => [n, n]));
 });
