@@ -1,6 +1,6 @@
 import { appendFileSync, cpSync, rmSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { jetstreamManager } from '@nats-io/jetstream';
+import { jetstream, jetstreamManager } from '@nats-io/jetstream';
 import { connect } from '@nats-io/transport-node';
 import { expect, onTestFailed, test } from 'vitest';
 import { keyInGroup, ownerOf, spawnWatchedNode, untilBalanced, type WatchedNode } from '../support/cluster.js';
@@ -14,6 +14,7 @@ import { MAX_HIDDEN_MS, OutageWatch } from './outage-watch.js';
 const ROUNDS = Number(process.env.EBBD_FAULT_ROUNDS ?? 1);
 const SEED = Number(process.env.EBBD_FAULT_SEED ?? 1);
 const GROUPS = 6;
+const ACCOUNT = limitedAccount('96MB');
 const BALLAST_ITEMS = '8400000';
 /** A pattern that leaves only some of the faults. */
 const ONLY = new RegExp(process.env.EBBD_FAULTS ?? '');
@@ -88,6 +89,26 @@ class Scene {
     return untilBalanced(this.nodes, GROUPS);
   }
 
+  /** NATS cannot elect leaders if the next fault kills a server before the others have caught up. */
+  natsIsHealthy() {
+    const isHealthy = async ({ httpPort }) => (await fetch(`http://127.0.0.1:${httpPort}/healthz`)).ok;
+    return until(
+      () => sleep(200).then(async () => !(await Promise.all(this.servers.map(isHealthy))).includes(false)),
+      'NATS',
+    );
+  }
+
+  /** Restarts the NATS servers together, with these settings of JetStream. */
+  async restartNats(settings: string) {
+    await Promise.all(this.servers.map(({ child }) => child.stop()));
+    for (const server of this.servers) {
+      server.configure(settings);
+      appendFileSync(server.file, ACCOUNT);
+    }
+    await untilFormed(await Promise.all(this.servers.map((server) => server.start())));
+    await this.natsIsHealthy();
+  }
+
   /** Waits until every node answers /readyz with this status. */
   allSay(status: 200 | 503) {
     return until(async () => {
@@ -120,12 +141,7 @@ const COMBINED: Record<string, (scene: Scene, around: Around) => Promise<unknown
       }
       await untilFormed(await Promise.all(servers.map((server) => server.start())));
     });
-    // NATS cannot elect leaders if the next fault kills a server before the others have caught up.
-    const isHealthy = async ({ httpPort }) => (await fetch(`http://127.0.0.1:${httpPort}/healthz`)).ok;
-    await until(
-      () => sleep(200).then(async () => !(await Promise.all(servers.map(isHealthy))).includes(false)),
-      'NATS',
-    );
+    await scene.natsIsHealthy();
   },
   async 'empty a stream'(scene, around) {
     const connection = await connect({ servers: scene.servers.map(({ url }) => url) });
@@ -137,7 +153,7 @@ const COMBINED: Record<string, (scene: Scene, around: Around) => Promise<unknown
     await until(() => sleep(200).then(() => streams.getMessage(name, pointer).catch(() => null)), 'a new snapshot');
     await connection.close();
   },
-  async 'fill the storage of all three servers, and free it'(scene, around) {
+  async "fill the account's storage, and free it"(scene, around) {
     let free = null;
     await around(async () => {
       free = await fillStorage(scene.servers);
@@ -147,6 +163,36 @@ const COMBINED: Record<string, (scene: Scene, around: Around) => Promise<unknown
     await scene.allSay(503);
     expect((await node.metrics()).ebbd_nats_storage_free_bytes).toBeLessThan(16 * 1024 * 1024);
     await free();
+  },
+  async 'fill all three servers to their own limit, and raise it'(scene, around) {
+    const { servers } = scene;
+    await scene.restartNats('max_file_store: 24MB');
+    await scene.balanced();
+    const connection = await connect({
+      servers: servers.map(({ url }) => url),
+      reconnectTimeWait: 100,
+      maxReconnectAttempts: -1,
+    });
+    const { streams } = await jetstreamManager(connection, { checkAPI: false });
+    await until(
+      () => streams.add({ name: 'filler', subjects: ['filler'], num_replicas: 3 }).catch(() => sleep(200)),
+      'a filler stream',
+    );
+    await around(() =>
+      until(async () => {
+        await jetstream(connection)
+          .publish('filler', Buffer.alloc(512 * 1024), { timeout: 500 })
+          .catch(() => sleep(100));
+        return servers.some(({ child }) => /resource limits exceeded for server/.test(child.stderr));
+      }, 'the servers to be full'),
+    );
+    await scene.allSay(503);
+    await scene.restartNats('');
+    await until(
+      () => streams.delete('filler').catch(({ message }) => sleep(200).then(() => /not found/.test(message))),
+      'room',
+    );
+    await connection.close();
   },
   async 'drain a node near the memory limit'(scene, around) {
     while (scene.nodes.length > 3) await FAULTS['drain a node'](scene);
@@ -210,7 +256,7 @@ for (const [name, fault] of Object.entries(COMBINED)) {
 
 test(`no id is new twice or lost through every fault (seed ${SEED})`, { timeout: 480_000 * ROUNDS }, async () => {
   const servers = await planNatsCluster();
-  for (const { file } of servers) appendFileSync(file, limitedAccount('96MB'));
+  for (const { file } of servers) appendFileSync(file, ACCOUNT);
   const scene = new Scene(await untilFormed(await Promise.all(servers.map((server) => server.start()))));
   const { random } = scene;
   const threeNodes = () => Promise.all(Array.from({ length: 3 - scene.nodes.length }, () => scene.addNode()));
