@@ -11,7 +11,7 @@ import { RunBuilder, type StringRun } from './runs.js';
 import type { Value } from './value.js';
 import { NO_ROOM, NO_VALUE, ValueStore } from './value-store.js';
 
-/** An entry's time is the deadline, its tag is the hash slot, and its payload is the value's handle. It takes 23 to 28 bytes. */
+/** An entry's time is the deadline, its tag is the hash slot, and its payload is the value's handle. It takes 23 to 27 bytes. */
 const LAYOUT: LayoutOptions = {
   payloadWords: 1,
   tagBits: SLOT_BITS,
@@ -19,7 +19,6 @@ const LAYOUT: LayoutOptions = {
   isScattered: true,
   growth: 1.15,
   indexLoad: 0.72,
-  indexSizes: 1,
   splitEntries: 1700,
 };
 

@@ -38,8 +38,6 @@ export interface LayoutOptions {
   readonly growth: number;
   /** The most of an index that is ever in use. */
   readonly indexLoad: number;
-  /** Indexes come in so many sizes for each doubling, 2 by default. Fewer take more memory, and are rebuilt less often. */
-  readonly indexSizes?: number;
   /** A full segment splits if it has from one to two times this many entries. */
   readonly splitEntries: number;
 }
@@ -82,10 +80,9 @@ export class EntryLayout {
     return Math.min(MAX_CAPACITY, Math.max(MIN_CAPACITY, Math.ceil(count * this.options.growth) + 1));
   }
 
-  /** Indexes come in few sizes, so that a segment that grows a little can copy the one it has. */
+  /** Indexes come in two sizes for each doubling, so that a segment that grows a little can copy the one it has. */
   cellsFor(capacity: number): number {
-    const { indexLoad, indexSizes = 2 } = this.options;
-    return Math.ceil(2 ** (Math.ceil(indexSizes * Math.log2(capacity / indexLoad)) / indexSizes));
+    return Math.ceil(2 ** (Math.ceil(2 * Math.log2(capacity / this.options.indexLoad)) / 2));
   }
 
   /** The bits of a cell that number an entry. They follow from the size of the index, so that one of that size can be copied. */
