@@ -4,7 +4,15 @@ import { jetstream, jetstreamManager } from '@nats-io/jetstream';
 import { connect } from '@nats-io/transport-node';
 import { expect, onTestFailed, test } from 'vitest';
 import { keyInGroup, ownerOf, spawnWatchedNode, untilBalanced, type WatchedNode } from '../support/cluster.js';
-import { fillStorage, Link, limitedAccount, type NatsServer, planNatsCluster, untilFormed } from '../support/nats.js';
+import {
+  fillStorage,
+  Link,
+  limitedAccount,
+  type NatsServer,
+  planNatsCluster,
+  untilFormed,
+  untilHealthy,
+} from '../support/nats.js';
 import { tempDir, until } from '../support/processes.js';
 import { Random } from '../support/random.js';
 import { checkHistory, finalChecks, NO_FAULTS, Racers } from './history.js';
@@ -89,15 +97,6 @@ class Scene {
     return untilBalanced(this.nodes, GROUPS);
   }
 
-  /** NATS cannot elect leaders if the next fault kills a server before the others have caught up. */
-  natsIsHealthy() {
-    const isHealthy = async ({ httpPort }) => (await fetch(`http://127.0.0.1:${httpPort}/healthz`)).ok;
-    return until(
-      () => sleep(200).then(async () => !(await Promise.all(this.servers.map(isHealthy))).includes(false)),
-      'NATS',
-    );
-  }
-
   /** Restarts the NATS servers together, with these settings of JetStream. */
   async restartNats(settings: string) {
     await Promise.all(this.servers.map(({ child }) => child.stop()));
@@ -106,7 +105,7 @@ class Scene {
       appendFileSync(server.file, ACCOUNT);
     }
     await untilFormed(await Promise.all(this.servers.map((server) => server.start())));
-    await this.natsIsHealthy();
+    await untilHealthy(this.servers);
   }
 
   /** Waits until every node answers /readyz with this status. */
@@ -141,7 +140,7 @@ const COMBINED: Record<string, (scene: Scene, around: Around) => Promise<unknown
       }
       await untilFormed(await Promise.all(servers.map((server) => server.start())));
     });
-    await scene.natsIsHealthy();
+    await untilHealthy(servers);
   },
   async 'empty a stream'(scene, around) {
     const connection = await connect({ servers: scene.servers.map(({ url }) => url) });

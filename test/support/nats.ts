@@ -95,6 +95,24 @@ export async function untilFormed(servers: NatsServer[]) {
   return servers;
 }
 
+/**
+ * Waits until every server has caught up, since NATS cannot elect leaders if one is killed before that. After they all
+ * restart, NATS 2.10 sometimes leaves a replica behind for good, so its server is restarted, as an operator would do.
+ */
+export async function untilHealthy(servers: NatsServer[]) {
+  for (const server of servers) {
+    let unhealthy = 0;
+    await until(async () => {
+      if ((await fetch(`http://127.0.0.1:${server.httpPort}/healthz`)).ok) return true;
+      await sleep(200);
+      if (++unhealthy % 100 > 0) return false;
+      console.log('NATS left a replica behind; restarting its server');
+      await server.child.stop();
+      await server.start();
+    }, 'NATS to be healthy');
+  }
+}
+
 export async function startNatsCluster(jetstream = '') {
   return untilFormed(await Promise.all((await planNatsCluster(jetstream)).map((server) => server.start())));
 }
