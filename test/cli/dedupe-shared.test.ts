@@ -139,16 +139,31 @@ it('prints every line that it claimed when the server runs out of memory, and sa
 });
 
 it('stops at the first line that a server which has gone cannot answer', async () => {
-  const { port, server } = await launchServer();
+  const { port, redis, server } = await launchServer();
   const child = new Child(process.execPath, [EBBD, ...argsFor(port, '--timeout', '2s')]);
   child.process.stdin.write('a\n');
   await child.waitFor(/^a\n/);
+  // A line is printed before it is marked done.
+  await until(async () => (await redis.call('WIN.CLAIM', 'k', 'other', 'ITEMS', 'a'))[0] === 'done');
   await server.stop();
   // The first may still go into the dead connection, which makes its outcome unknown.
   await until(() => !child.running || !child.process.stdin.write('b\n'));
   expect(await child.exited).toBe(1);
   const [, stoppedAt] = /line (\d+): the server is unavailable.*; stopped before this line\n$/.exec(child.stderr);
   expect(child.stdout).toBe(`a\n${'b\n'.repeat(Number(stoppedAt) - 2)}`);
+});
+
+it('says so if the server goes before the printed lines are marked done', async () => {
+  const { port, redis, server } = await launchServer();
+  const line = 'x'.repeat(900_000);
+  const child = new Child(process.execPath, [EBBD, ...argsFor(port, '--timeout', '2s')]);
+  child.process.stdout.pause();
+  child.process.stdin.end(`${line}\n`);
+  await until(async () => (await redis.call('WIN.CHECK', 'k', line)) === 1);
+  await server.stop();
+  child.process.stdout.resume();
+  expect([await child.exited, child.stdout.length]).toEqual([1, line.length + 1]);
+  expect(child.stderr).toMatch(/cannot mark the last lines done: .*; another run may print them again\n$/);
 });
 
 it("ends on a signal while it waits for another's line, after printing the lines before it", async () => {
