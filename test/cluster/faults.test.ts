@@ -1,15 +1,16 @@
-import { appendFileSync, cpSync, rmSync } from 'node:fs';
+import { cpSync, rmSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { jetstream, jetstreamManager } from '@nats-io/jetstream';
+import { jetstreamManager } from '@nats-io/jetstream';
 import { connect } from '@nats-io/transport-node';
 import { expect, onTestFailed, test } from 'vitest';
 import { keyInGroup, ownerOf, spawnWatchedNode, untilBalanced, type WatchedNode } from '../support/cluster.js';
 import {
+  addFiller,
   fillStorage,
   Link,
   limitedAccount,
   type NatsServer,
-  planNatsCluster,
+  startNatsCluster,
   untilFormed,
   untilHealthy,
 } from '../support/nats.js';
@@ -22,7 +23,6 @@ import { MAX_HIDDEN_MS, OutageWatch } from './outage-watch.js';
 const ROUNDS = Number(process.env.EBBD_FAULT_ROUNDS ?? 1);
 const SEED = Number(process.env.EBBD_FAULT_SEED ?? 1);
 const GROUPS = 6;
-const ACCOUNT = limitedAccount('96MB');
 const BALLAST_ITEMS = '8400000';
 /** A pattern that leaves only some of the faults. */
 const ONLY = new RegExp(process.env.EBBD_FAULTS ?? '');
@@ -100,10 +100,7 @@ class Scene {
   /** Restarts the NATS servers together, with these settings of JetStream. */
   async restartNats(settings: string) {
     await Promise.all(this.servers.map(({ child }) => child.stop()));
-    for (const server of this.servers) {
-      server.configure(settings);
-      appendFileSync(server.file, ACCOUNT);
-    }
+    for (const server of this.servers) server.configure(settings);
     await untilFormed(await Promise.all(this.servers.map((server) => server.start())));
     await untilHealthy(this.servers);
   }
@@ -167,31 +164,16 @@ const COMBINED: Record<string, (scene: Scene, around: Around) => Promise<unknown
     const { servers } = scene;
     await scene.restartNats('max_file_store: 24MB');
     await scene.balanced();
-    const connection = await connect({
-      servers: servers.map(({ url }) => url),
-      reconnectTimeWait: 100,
-      maxReconnectAttempts: -1,
-    });
-    const { streams } = await jetstreamManager(connection, { checkAPI: false });
-    await until(
-      () => streams.add({ name: 'filler', subjects: ['filler'], num_replicas: 3 }).catch(() => sleep(200)),
-      'a filler stream',
-    );
+    const filler = await addFiller(servers, 3);
     await around(() =>
       until(async () => {
-        await jetstream(connection)
-          .publish('filler', Buffer.alloc(512 * 1024), { timeout: 500 })
-          .catch(() => sleep(100));
+        await filler.write(512 * 1024, { timeout: 500 }).catch(() => sleep(100));
         return servers.some(({ child }) => /resource limits exceeded for server/.test(child.stderr));
       }, 'the servers to be full'),
     );
     await scene.allSay(503);
     await scene.restartNats('');
-    await until(
-      () => streams.delete('filler').catch(({ message }) => sleep(200).then(() => /not found/.test(message))),
-      'room',
-    );
-    await connection.close();
+    await filler.remove();
   },
   async 'drain a node near the memory limit'(scene, around) {
     while (scene.nodes.length > 3) await FAULTS['drain a node'](scene);
@@ -254,9 +236,8 @@ for (const [name, fault] of Object.entries(COMBINED)) {
 }
 
 test(`no id is new twice or lost through every fault (seed ${SEED})`, { timeout: 480_000 * ROUNDS }, async () => {
-  const servers = await planNatsCluster();
-  for (const { file } of servers) appendFileSync(file, ACCOUNT);
-  const scene = new Scene(await untilFormed(await Promise.all(servers.map((server) => server.start()))));
+  const servers = await startNatsCluster('', limitedAccount('96MB'));
+  const scene = new Scene(servers);
   const { random } = scene;
   const threeNodes = () => Promise.all(Array.from({ length: 3 - scene.nodes.length }, () => scene.addNode()));
   const done: string[] = [];

@@ -1,5 +1,4 @@
 import { randomBytes } from 'node:crypto';
-import { appendFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Nats } from '../../server/cluster/jetstream/connection.js';
@@ -7,7 +6,7 @@ import { Names, provision } from '../../server/cluster/jetstream/layout.js';
 import { SnapshotStore } from '../../server/cluster/jetstream/snapshot-store.js';
 import { RESERVE_BYTES } from '../../server/cluster/jetstream/storage-space.js';
 import { keyInGroup, ownerOf, spawnNode, startCluster, untilBalanced } from '../support/cluster.js';
-import { fillStorage, limitedAccount, planNatsCluster, startNats, untilFormed } from '../support/nats.js';
+import { fillStorage, limitedAccount, startNats, startNatsCluster } from '../support/nats.js';
 import { readPage } from '../support/pages.js';
 import { runEbbd, until } from '../support/processes.js';
 
@@ -125,9 +124,7 @@ describe('three NATS servers', () => {
     `${2 * Number(new RegExp(`${name}: (\\d+)GB`).exec(readPage('docs/examples/nats.conf'))[1])}MB`;
 
   async function fill(size: number, jetstream: string, account = '') {
-    const servers = await planNatsCluster(jetstream);
-    for (const { file } of servers) appendFileSync(file, account);
-    await untilFormed(await Promise.all(servers.map((server) => server.start())));
+    const servers = await startNatsCluster(jetstream, account);
     const nodes = await Promise.all(servers.slice(0, size).map(({ url }) => spawnNode(url, GROUPS)));
     await untilBalanced(nodes, 2);
     await (await inspect(servers[0])).untilReserved();

@@ -56,14 +56,18 @@ export async function startNats(config = '', jetstream = '') {
 }
 
 /** Three servers, not yet started. They do not advertise one another, so a node reaches only the addresses that it was given. */
-export async function planNatsCluster(jetstream = '') {
+export async function planNatsCluster(jetstream = '', config = '') {
   const routePorts = [await freePort(), await freePort(), await freePort()];
   const routes = routePorts.map((port) => `"nats://127.0.0.1:${port}"`).join(', ');
   const configOf = (port: number) =>
     `server_name: n${port}\ncluster { name: test, listen: 127.0.0.1:${port}, routes: [${routes}], no_advertise: true }`;
   const plan = async (port: number) => {
     const httpPort = await freePort();
-    const server = new NatsServer(await freePort(), `${configOf(port)}\nhttp: 127.0.0.1:${httpPort}`, jetstream);
+    const server = new NatsServer(
+      await freePort(),
+      `${configOf(port)}\nhttp: 127.0.0.1:${httpPort}\n${config}`,
+      jetstream,
+    );
     return Object.assign(server, { httpPort });
   };
   return Promise.all(routePorts.map(plan));
@@ -113,8 +117,8 @@ export async function untilHealthy(servers: NatsServer[]) {
   }
 }
 
-export async function startNatsCluster(jetstream = '') {
-  return untilFormed(await Promise.all((await planNatsCluster(jetstream)).map((server) => server.start())));
+export async function startNatsCluster(jetstream = '', config = '') {
+  return untilFormed(await Promise.all((await planNatsCluster(jetstream, config)).map((server) => server.start())));
 }
 
 /** Configuration that puts every client into an account with this much storage. */
@@ -122,8 +126,8 @@ export function limitedAccount(size: string) {
   return `\naccounts { ebbd { jetstream { max_file: ${size} }, users: [{ user: ebbd, password: ebbd }] } }\nno_auth_user: ebbd`;
 }
 
-/** Takes the account's room with a stream of its own, until a message of each size is refused. Gives a function that frees it. */
-export async function fillStorage(servers: NatsServer[], sizes = [512 * 1024]) {
+/** A stream that only takes up room. */
+export async function addFiller(servers: NatsServer[], replicas = 1) {
   const connection = await connectToNats({
     servers: servers.map(({ url }) => url),
     reconnectTimeWait: 100,
@@ -132,19 +136,27 @@ export async function fillStorage(servers: NatsServer[], sizes = [512 * 1024]) {
   onTestFinished(() => connection.close());
   // JetStream may be electing a leader, so the first request must be one that is tried again.
   const { streams } = await jetstreamManager(connection, { checkAPI: false });
-  await until(() => streams.add({ name: 'filler', subjects: ['filler'] }).catch(() => sleep(200)), 'a filler stream');
-  const isRefused = (size: number) =>
-    jetstream(connection)
-      .publish('filler', Buffer.alloc(size))
-      .then(
-        () => false,
-        ({ message }) => /resource|exceeded/.test(message),
-      );
-  for (const size of sizes) await until(() => isRefused(size), 'storage to be full');
-  return async () => {
-    await until(() => streams.delete('filler').catch(({ message }) => /not found/.test(message)), 'room');
-    await connection.close();
+  const config = { name: 'filler', subjects: ['filler'], num_replicas: replicas };
+  await until(() => streams.add(config).catch(() => sleep(200)), 'a filler stream');
+  return {
+    write: (size: number, options = {}) => jetstream(connection).publish('filler', Buffer.alloc(size), options),
+    async remove() {
+      await until(() => streams.delete('filler').catch(({ message }) => /not found/.test(message)), 'room');
+      await connection.close();
+    },
   };
+}
+
+/** Takes the account's room with a stream of its own, until a message of each size is refused. Gives a function that frees it. */
+export async function fillStorage(servers: NatsServer[], sizes = [512 * 1024]) {
+  const filler = await addFiller(servers);
+  const isRefused = (size: number) =>
+    filler.write(size).then(
+      () => false,
+      ({ message }) => /resource|exceeded/.test(message),
+    );
+  for (const size of sizes) await until(() => isRefused(size), 'storage to be full');
+  return filler.remove;
 }
 
 /** The network between a node and one NATS server. */
